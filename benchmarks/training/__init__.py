@@ -1,0 +1,1 @@
+"""Constrained network training at equal CPU time: `python -m benchmarks.training --help`."""
