@@ -1,0 +1,1 @@
+"""The test problems: eleven from CUTEst and two from optimal control."""
