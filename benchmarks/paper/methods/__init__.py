@@ -1,0 +1,1 @@
+"""The methods under comparison. Each takes a problem and returns an ``Outcome``."""
