@@ -1,0 +1,1 @@
+"""Preconditioned SISQO against IPOPT on control problem (43)."""
