@@ -1,0 +1,1 @@
+"""Krylov solvers and preconditioners. Nothing here knows about optimization."""

@@ -1,0 +1,69 @@
+"""What the solvers take and return."""
+
+import enum
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, Protocol
+
+import torch
+from torch import Tensor
+
+from sisqo_torch.ranks import ALONE, Ranks
+
+Operator = Callable[[Tensor], Tensor]
+
+
+class System:
+    """A symmetric operator, and the inner product of vectors that may be sharded over ranks."""
+
+    def __init__(self, operator: Operator, ranks: Ranks = ALONE) -> None:
+        self.operator, self.ranks = operator, ranks
+
+    def local_dot(self, a: Tensor, b: Tensor) -> Tensor:
+        """This rank's share of aᵀb."""
+        return torch.dot(a, b)
+
+    def dot(self, a: Tensor, b: Tensor) -> Tensor:
+        return self.ranks.total(self.local_dot(a, b))
+
+    def apply(self, v: Tensor) -> tuple[Tensor, Tensor]:
+        """Return Av, which the caller may overwrite, and vᵀAv."""
+        product = self.operator(v)
+        product = product.clone() if product is v else product
+        return product, self.dot(v, product)
+
+
+class Status(enum.Enum):
+    CONVERGED = "the stopping rule was met"
+    EXHAUSTED = "the residual reached rounding level first: loosen the stopping rule or widen the dtype"
+    ITERATION_LIMIT = "the iteration limit came first: precondition, or raise the limit"
+    BREAKDOWN = "the operator is singular, or indefinite for CG: damp it"
+    INDEFINITE_PRECONDITIONER = "the preconditioner is not positive definite"
+    NOT_FINITE = "the operator or the preconditioner returned NaN or inf"
+
+
+class Solution(NamedTuple):
+    x: Tensor
+    residual: Tensor  # b − Ax, from the recurrences
+    iterations: int
+    status: Status
+
+
+class StoppingRule(Protocol):
+    """Split in two so that the solver can fetch its own scalars in the same host read."""
+
+    def measure(self, x: Tensor, residual: Tensor) -> tuple[Sequence[Tensor], Sequence[Tensor]]:
+        """Return the `sums` and `maxima` for `Ranks.read`."""
+
+    def accepts(self, values: list[float]) -> bool: ...
+
+
+class ResidualBelow(NamedTuple):
+    """Stop when the residual's 2-norm is at most `bound`."""
+
+    bound: float
+
+    def measure(self, x: Tensor, residual: Tensor) -> tuple[Sequence[Tensor], Sequence[Tensor]]:
+        return [torch.dot(residual, residual)], []
+
+    def accepts(self, values: list[float]) -> bool:
+        return values[0] <= self.bound**2

@@ -1,0 +1,95 @@
+"""Reductions and host reads that give every process the same answer."""
+
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+
+def widest_dtype(device: torch.device) -> torch.dtype:
+    """Return float64, or float32 on a device that lacks it."""
+    return torch.float32 if device.type == "mps" else torch.float64
+
+
+def largest(vector: Tensor) -> Tensor:
+    """Return the ∞-norm, which is 0 for an empty vector."""
+    return vector.abs().max() if vector.numel() else vector.new_zeros(())
+
+
+class Ranks:
+    """A single process. Every branch of a step is taken on values that came through `read`."""
+
+    rank = 0
+    size = 1
+    sharded = False
+
+    def total(self, partial: Tensor) -> Tensor:
+        """Sum, in place, a quantity to which each shard of the constraint rows contributes."""
+        return partial
+
+    def read(self, sums: Sequence[Tensor] = (), maxima: Sequence[Tensor] = ()) -> list[float]:
+        """Bring scalars to the host in one transfer: `sums` added over shards, then `maxima` at their largest."""
+        return torch.stack([*sums, *maxima]).tolist()
+
+    def share(self, vector: Tensor) -> Tensor:
+        """Return the first rank's copy of a vector that all ranks computed."""
+        return vector
+
+    @contextmanager
+    def together(self) -> Iterator[None]:
+        """Raise on every rank if the body, which must not communicate, raises on any."""
+        yield
+
+    def defer(self, error: Exception) -> None:
+        """Raise `error` at the next point where all ranks can stop. Until then the caller passes on NaN."""
+        raise error
+
+
+class ProcessGroupRanks(Ranks):
+    """The processes of a `torch.distributed` group, which hold the same constraints or a shard of them each."""
+
+    def __init__(self, group: "dist.ProcessGroup | None", sharded: bool, device: torch.device) -> None:
+        self.group, self.sharded, self.device = group, sharded, device
+        self.rank, self.size = dist.get_rank(group), dist.get_world_size(group)
+        self._deferred: Exception | None = None
+
+    def total(self, partial: Tensor) -> Tensor:
+        if self.sharded:
+            dist.all_reduce(partial, group=self.group)
+        return partial
+
+    def read(self, sums: Sequence[Tensor] = (), maxima: Sequence[Tensor] = ()) -> list[float]:
+        failed = torch.full((), self._deferred is not None, dtype=widest_dtype(self.device), device=self.device)
+        local = torch.stack([*sums, *maxima, failed])
+        gathered = local.new_empty(self.size, len(local))
+        dist.all_gather(list(gathered), local, group=self.group)
+        *columns, failures = gathered.T.tolist()
+        if any(failures):
+            error, self._deferred = self._deferred, None
+            raise error or RuntimeError(f"The step failed on rank {failures.index(1.0)}, whose error names the cause.")
+        added = len(sums) if self.sharded else 0
+        return [
+            sum(column) if index < added or any(map(math.isnan, column)) else max(column)
+            for index, column in enumerate(columns)
+        ]
+
+    def share(self, vector: Tensor) -> Tensor:
+        dist.broadcast(vector, group=self.group, group_src=0)
+        return vector
+
+    @contextmanager
+    def together(self) -> Iterator[None]:
+        try:
+            yield
+        except Exception as error:
+            self.defer(error)
+        self.read()
+
+    def defer(self, error: Exception) -> None:
+        self._deferred = self._deferred or error
+
+
+ALONE = Ranks()
