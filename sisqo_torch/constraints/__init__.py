@@ -1,0 +1,1 @@
+"""Users' constraint functions, turned into values and Jacobian products."""

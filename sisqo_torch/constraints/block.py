@@ -1,0 +1,179 @@
+"""One constraint function linearized at one point: a single recorded graph serves every product."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from sisqo_torch.constraints.function import ConstraintFunction, Value
+from sisqo_torch.constraints.isolation import RandomState
+from sisqo_torch.constraints.structure import label
+from sisqo_torch.flat import FlatParameters
+from sisqo_torch.linalg.system import Operator
+
+_ROWS_PER_BATCH = 64
+_ENTRIES_PER_BATCH = 2**22
+
+
+class Block:
+    """The value `c` of one function at `x`, and products with its Jacobian there."""
+
+    def __init__(self, function: ConstraintFunction, flat: FlatParameters, x: Tensor, random: RandomState) -> None:
+        self.function, self._flat, self._x, self._random = function, flat, x, random
+        self._forward: Operator | None = None
+        value, self._pullback = self._record()
+        self.c = value.rows.detach()
+        self.leaves, self.nesting, self.eps = value.leaves, value.nesting, max(value.eps, flat.eps)
+
+    def _record(self) -> tuple[Value, Callable[[Tensor, bool], Tensor]]:
+        function = self.function
+        ladder = {"func": "autograd", "autograd": "loop" if function.pointwise else None, "loop": None}
+        first_route, first_error = function.route, None
+        try:
+            while True:
+                try:
+                    with function.isolated(self._random):
+                        recorded = self._through_func() if function.route == "func" else self._through_autograd()
+                    break
+                except torch.OutOfMemoryError:
+                    raise
+                except (RuntimeError, _OutOfReach) as error:
+                    following: Any = ladder[function.route]
+                    if following is None:
+                        raise
+                    function.route, first_error = following, first_error or error
+        except BaseException:
+            function.route = first_route  # the function itself is at fault, not the route
+            raise
+        if first_error is not None:
+            how = "autograd, one point at a time" if function.route == "loop" else "autograd"
+            function.note(f"torch.func cannot run it, so it goes through {how}", first_error)
+        return recorded
+
+    def _through_func(self) -> tuple[Value, Callable[[Tensor, bool], Tensor]]:
+        described: list[Value] = []
+
+        def rows(x: Tensor) -> Tensor:
+            with self.function.substituted(self._flat.tensors, self._flat.unflatten(x)) as inputs:
+                described.append(self.function.call(inputs, x))
+            return described[0].rows
+
+        c, pullback = torch.func.vjp(rows, self._x)[:2]
+        if c.requires_grad or described[0].detached:
+            raise _OutOfReach("it depends on tensors that are not among its inputs")
+        return described[0]._replace(rows=c), lambda w, keep_graph: pullback(w, create_graph=keep_graph)[0]
+
+    def _through_autograd(self) -> tuple[Value, Callable[[Tensor, bool], Tensor]]:
+        value, flat, name = self.function.call(self.function.inputs(), self._x), self._flat, self.function.name
+        if value.detached:
+            raise _independent(value.detached[0])
+
+        def pullback(w: Tensor, keep_graph: bool) -> Tensor:
+            parts = torch.autograd.grad(
+                value.rows, flat.tensors, w, retain_graph=True, create_graph=keep_graph, allow_unused=True
+            )
+            if all(part is None for part in parts):
+                raise _independent(name)
+            return flat.flatten(parts)
+
+        return value, pullback
+
+    def transpose(self, w: Tensor) -> Tensor:
+        """Return Jᵀw."""
+        return self._pullback(w, False)
+
+    def apply(self, v: Tensor) -> Tensor:
+        """Return Jv: the derivative of the linear map w ↦ Jᵀw, or differences where that does not exist."""
+        if not self.function.uses_differences:
+            try:
+                self._forward = self._forward or self._transposed_pullback()
+                return self._forward(v)
+            except torch.OutOfMemoryError:
+                raise
+            except RuntimeError as error:
+                self.use_differences(error)
+        reach = self.eps ** (1 / 3) * (1 + self._x.norm() / len(v) ** 0.5) * len(v) ** 0.25
+        h = reach / v.norm().clamp_min(torch.finfo(v.dtype).tiny ** 0.5)
+        return (self.value_at(self._x + h * v) - self.value_at(self._x - h * v)) / (2 * h)
+
+    def use_differences(self, cause: object) -> None:
+        self.function.uses_differences = True
+        self.function.note("its backward pass cannot be differentiated, so Jv comes from finite differences", cause)
+
+    def _transposed_pullback(self) -> Operator:
+        origin = torch.zeros_like(self.c)
+        with torch.enable_grad():
+            if self.function.route == "func":
+                pullback = self._pullback
+                forward = torch.func.vjp(lambda w: pullback(w, True), origin)[1]
+                return lambda v: forward(v, create_graph=False)[0]
+            image = self._pullback(origin.requires_grad_(), True)
+        return lambda v: torch.autograd.grad(image, origin, v, retain_graph=True)[0]
+
+    def value_at(self, point: Tensor) -> Tensor:
+        with self._flat.visiting(point, self._x):
+            return self.value_here()
+
+    def value_here(self) -> Tensor:
+        """Evaluate at whatever the parameters hold, with the random draws of this linearization."""
+        with self.function.isolated(self._random):
+            rows = self.function.call(self.function.inputs(), self._x).rows
+        if rows.shape != self.c.shape:
+            raise ValueError(
+                f"{label(self.function.name)} returned {len(self.c)} values and then {len(rows)} within one step. "
+                "Its size may change between steps only."
+            )
+        return rows.detach().clone()  # the rows may be a view of a parameter that is about to be put back
+
+    def dense(self) -> Tensor:
+        """Return J, by the fastest way that works for this function."""
+        function = self.function
+        if function.batches_rows:
+            try:
+                with warnings.catch_warnings():
+                    warnings.filterwarnings("ignore", message=".*performance drop")
+                    return self._by_points() if function.pointwise and function.route == "func" else self._by_rows()
+            except torch.OutOfMemoryError:
+                raise
+            except RuntimeError as error:
+                function.batches_rows = False
+                function.note("vmap cannot batch its backward pass, so J is formed row by row", error)
+        return torch.stack([self.transpose(row) for row in self._identity()])
+
+    def _identity(self) -> Tensor:
+        return torch.eye(len(self.c), dtype=self.c.dtype, device=self.c.device)
+
+    def _by_rows(self) -> Tensor:
+        batch = max(1, min(_ROWS_PER_BATCH, _ENTRIES_PER_BATCH // len(self._x)))
+        return torch.cat([torch.vmap(self.transpose)(rows) for rows in self._identity().split(batch)])
+
+    def _by_points(self) -> Tensor:
+        function, flat = self.function, self._flat
+
+        def rows(x: Tensor, *point: Tensor) -> Tensor:
+            with function.substituted(flat.tensors, flat.unflatten(x)) as inputs:
+                return function.lay_out(function.fn(inputs[0], *point), x).rows
+
+        points = function.inputs()[1:]
+        if any(tensor.requires_grad for tensor in points):  # the points may be parameters themselves
+            return self._by_rows()
+        count, sizes = len(points[0]), [leaf.size // len(points[0]) for leaf in self.leaves]
+        gradient = torch.func.grad(lambda *a: rows(*a)[0]) if sum(sizes) == 1 else torch.func.jacrev(rows)
+        with function.isolated(self._random):
+            by_point = torch.vmap(lambda *point: gradient(self._x, *point), randomness="different")(*points)
+        pieces = [piece.flatten(0, 1) for piece in by_point.reshape(count, -1, flat.size).split_with_sizes(sizes, 1)]
+        return pieces[0] if len(pieces) == 1 else torch.cat(pieces)
+
+
+class _OutOfReach(Exception):
+    """`torch.func` ran the function, but could not see all that it depends on."""
+
+
+def _independent(name: str) -> ValueError:
+    return ValueError(
+        f"{label(name)} does not depend on any trainable parameter of this optimizer: its value is constant or "
+        "detached. Look for .detach(), torch.no_grad(), frozen parameters, or a function that closes over another "
+        "copy of the model (deepcopy does not copy closures; use Constraint(fn, model))."
+    )

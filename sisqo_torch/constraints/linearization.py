@@ -1,0 +1,138 @@
+"""All the constraints of a problem, and their joint linearization."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from sisqo_torch.constraints.block import Block
+from sisqo_torch.constraints.declarations import Constraints
+from sisqo_torch.constraints.function import ConstraintFunction
+from sisqo_torch.constraints.isolation import RandomState
+from sisqo_torch.constraints.structure import label
+from sisqo_torch.flat import FlatParameters
+from sisqo_torch.ranks import Ranks, largest
+
+_SEED = 0x515C0  # keeps the constraints' draws apart from those of the small seeds that users pick
+
+
+class ConstraintSet:
+    """The user's constraints, by name."""
+
+    def __init__(self, constraints: Constraints) -> None:
+        self._keys: list[Any] | None = None
+        self._container: type | None = None
+        if isinstance(constraints, Mapping):
+            self._keys, named = list(constraints), [(str(key), item) for key, item in constraints.items()]
+        elif isinstance(constraints, list | tuple):
+            self._container = list if isinstance(constraints, list) else tuple
+            named = [(str(index), item) for index, item in enumerate(constraints)]
+        else:
+            named = [("", constraints)]
+        self.functions = [ConstraintFunction(name, item) for name, item in named]
+
+    def nest(self, items: list[Any]) -> Any:
+        """Arrange one item per function as the user arranged the constraints."""
+        if self._keys is not None:
+            return dict(zip(self._keys, items, strict=True))
+        return items[0] if self._container is None else self._container(items)
+
+
+class Linearization:
+    """The constraints at the parameters' present values `x`: this rank's rows `c`, and products with their J.
+
+    `draw` selects the random numbers that the functions see, so that they are deterministic within a step.
+    """
+
+    def __init__(self, constraints: ConstraintSet, flat: FlatParameters, ranks: Ranks, draw: int) -> None:
+        self.flat, self.ranks, self.x = flat, ranks, flat.values()
+        self.products = 0
+        self._constraints, self._draw = constraints, draw
+        random = RandomState(flat.device, _SEED + (draw * ranks.size + ranks.rank if ranks.sharded else draw))
+        with ranks.together():
+            blocks = [Block(function, flat, self.x, random) for function in constraints.functions]
+        self.nesting = constraints.nest([block.nesting for block in blocks])
+        self.leaves = tuple(leaf for block in blocks for leaf in block.leaves)
+        self.blocks = [block for block in blocks if len(block.c)]
+        self.eps = max([flat.eps, *(block.eps for block in self.blocks)])
+        self._sizes = [len(block.c) for block in self.blocks]
+        self.c = self._join([block.c for block in self.blocks])
+        self.row_count = len(self.c)  # over all ranks
+        if ranks.size > 1:
+            rows, self.eps = ranks.read([self._scalar(len(self.c))], [self._scalar(self.eps)])
+            self.row_count = round(rows)
+
+    def again(self) -> "Linearization":
+        """Linearize at what the parameters hold now, with the same random draws."""
+        return Linearization(self._constraints, self.flat, self.ranks, self._draw)
+
+    def _scalar(self, value: float) -> Tensor:
+        return self.x.new_full((), value)
+
+    def _join(self, pieces: list[Tensor]) -> Tensor:
+        return torch.cat(pieces) if pieces else self.x.new_zeros(0)
+
+    def violations(self) -> tuple[float, dict[str, float]]:
+        """Return the largest |c| overall, and in this rank's rows by name. Raises if a value is not finite."""
+        pieces = self.c.split_with_sizes([leaf.size for leaf in self.leaves])
+        with self.ranks.together():
+            values = torch.stack([largest(piece) for piece in pieces]).tolist() if pieces else []
+            for leaf, value in zip(self.leaves, values, strict=True):
+                if not math.isfinite(value):
+                    raise ValueError(f"{label(leaf.name)} is not finite (NaN or inf) at the current parameters.")
+        overall = max(values, default=0.0)
+        if self.ranks.sharded:
+            (overall,) = self.ranks.read(maxima=[self._scalar(overall)])
+        return overall, {leaf.name or "constraint": value for leaf, value in zip(self.leaves, values, strict=True)}
+
+    def apply(self, v: Tensor) -> Tensor:
+        """Return this rank's rows of Jv."""
+        self.products += 1
+        try:
+            return self._join([block.apply(v) for block in self.blocks])
+        except Exception as error:
+            self.ranks.defer(error)
+            return torch.full_like(self.c, math.nan)
+
+    def local_transpose(self, w: Tensor) -> Tensor:
+        """Return this rank's share of Jᵀw, as a new tensor."""
+        self.products += 1
+        try:
+            if len(self.blocks) == 1:
+                return self.blocks[0].transpose(w)
+            total = torch.zeros_like(self.x)
+            for block, piece in zip(self.blocks, w.split_with_sizes(self._sizes), strict=True):
+                total += block.transpose(piece)
+            return total
+        except Exception as error:
+            self.ranks.defer(error)
+            return torch.full_like(self.x, math.nan)
+
+    def transpose(self, w: Tensor) -> Tensor:
+        return self.ranks.total(self.local_transpose(w))
+
+    def dense(self) -> Tensor:
+        self.products += len(self.c)
+        with self.ranks.together():
+            pieces = [block.dense() for block in self.blocks]
+        return pieces[0] if len(pieces) == 1 else torch.cat(pieces)
+
+    def value_at(self, point: Tensor) -> Tensor:
+        with self.ranks.together(), self.flat.visiting(point, self.x):
+            pieces = [block.value_here() for block in self.blocks]
+        return pieces[0] if len(pieces) == 1 else self._join(pieces)
+
+    def not_finite_error(self) -> ValueError:
+        """Explain a NaN or inf that came out of the Jacobian."""
+        faulty = [b for b in self.blocks if not b.transpose(torch.ones_like(b.c)).isfinite().all()]
+        if not faulty:
+            return ValueError(
+                "The step is not finite (NaN or inf). Check the hessian and the preconditioner if you pass them, "
+                "and rescale the loss or the constraints if they are near the limits of the dtype."
+            )
+        return ValueError(
+            f"{label(faulty[0].function.name)} has a derivative that is not finite (NaN or inf) at the current "
+            "parameters. Look for sqrt, norm, log or a division at zero."
+        )
