@@ -1,0 +1,20 @@
+"""PyTorch optimizers that train under exact nonlinear equality constraints."""
+
+from sisqo_torch.constraints.declarations import Constraint, PointwiseConstraint
+from sisqo_torch.diagnostics import kkt_error
+from sisqo_torch.optim.adam import SISQOAdam
+from sisqo_torch.optim.sisqo import SISQO
+from sisqo_torch.options import Options
+from sisqo_torch.report import ConstraintWarning, Report, Restoration
+
+__all__ = [
+    "SISQO",
+    "Constraint",
+    "ConstraintWarning",
+    "Options",
+    "PointwiseConstraint",
+    "Report",
+    "Restoration",
+    "SISQOAdam",
+    "kkt_error",
+]

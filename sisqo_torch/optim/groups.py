@@ -1,0 +1,110 @@
+"""Parameter groups, checked and laid over the flat vector."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from sisqo_torch.flat import FlatParameters, as_real, real_size
+from sisqo_torch.optim.state import Moments
+from sisqo_torch.options import is_number
+from sisqo_torch.ranks import Ranks
+
+
+def check_group(group: dict[str, Any]) -> None:
+    """Refuse invalid hyperparameters, by name."""
+    for key, name in (("lr", "learning rate"), ("eps", "eps"), ("weight_decay", "weight_decay")):
+        if key in group and not 0 <= _number(group[key]) < math.inf:
+            raise ValueError(f"Invalid {name}: {group[key]!r} (expected a finite {key} of at least 0)")
+    if "beta" in group and not 0 < _number(group["beta"]) <= 1:
+        raise ValueError(f"Invalid beta: {group['beta']!r} (expected a number in (0, 1])")
+    betas = group.get("betas", (0, 0))
+    if not (isinstance(betas, tuple | list) and len(betas) == 2 and all(0 <= _number(beta) < 1 for beta in betas)):
+        raise ValueError(f"Invalid betas: {betas!r} (expected two numbers in [0, 1))")
+
+
+def _number(value: Any) -> float:
+    if is_number(value) or (getattr(value, "shape", None) in ((), (1,))):  # schedulers may write tensors
+        return float(value)
+    return math.nan
+
+
+class Groups:
+    """The groups as they stand at one step. Frozen parameters are left out of the flat vector."""
+
+    def __init__(self, param_groups: list[dict[str, Any]], cached: FlatParameters | None) -> None:
+        self.param_groups = param_groups
+        self.parameters = [parameter for group in param_groups for parameter in group["params"]]
+        owners = [index for index, group in enumerate(param_groups) for _ in group["params"]]
+        self.trainable = tuple(index for index, parameter in enumerate(self.parameters) if parameter.requires_grad)
+        self.owners = [owners[index] for index in self.trainable]
+        tensors = [self.parameters[index] for index in self.trainable]
+        self.flat = cached if cached is not None and cached.describes(tensors) else FlatParameters(tensors)
+        for group in param_groups:
+            check_group(group)
+        betas = {float(group["beta"]) for group in param_groups}
+        if len(betas) > 1:
+            raise ValueError(
+                f"Invalid beta: it scales the whole step, so all groups need one value, not {sorted(betas)}"
+            )
+        self.beta = betas.pop()
+        rates = [float(group["lr"]) for group in param_groups]
+        self.lr = max(rates[owner] for owner in self.owners)
+        self.ratios = tuple(rate / self.lr if self.lr else 1.0 for rate in rates)
+
+    def relative_rates(self) -> Tensor | None:
+        """Each entry's learning rate over the largest, or `None` if all are equal."""
+        if all(self.ratios[owner] == 1 for owner in self.owners):
+            return None
+        rates = torch.empty(self.flat.size, dtype=self.flat.dtype, device=self.flat.device)
+        for span, owner, _ in self.spans():
+            rates[span] = self.ratios[owner]
+        return rates
+
+    def spans(self, labels: tuple[int, ...] | None = None) -> list[tuple[slice, int, int]]:
+        """Split the flat vector into runs with one group and one label: (slice, group index, label)."""
+        runs: list[tuple[slice, int, int]] = []
+        start = 0
+        for size, owner, label in zip(self.flat.sizes, self.owners, labels or [0] * len(self.owners), strict=True):
+            first = runs.pop()[0].start if runs and runs[-1][1:] == (owner, label) else start
+            start += size
+            runs.append((slice(first, start), owner, label))
+        return runs
+
+    def trainable_entries(self) -> Tensor | None:
+        """Where the flat vector lies within one of all the parameters, or `None` if nothing is frozen."""
+        if len(self.trainable) == len(self.parameters):
+            return None
+        flags = [
+            torch.full((real_size(p.shape, p.is_complex()),), p.requires_grad, device=self.flat.device)
+            for p in self.parameters
+        ]
+        return torch.cat(flags)
+
+    def finite_gradient(self, ranks: Ranks) -> Tensor:
+        gradient = self.flat.gradient()
+        if math.isfinite(ranks.read(maxima=[gradient.norm()])[0]):
+            return gradient
+        names = [name for group in self.param_groups for name in group.get("param_names", ())]
+        for index in self.trainable:
+            grad = self.parameters[index].grad
+            if grad is not None and not as_real(grad.to_dense()).isfinite().all():
+                which = f"'{names[index]}'" if names else f"{index} (shape {tuple(grad.shape)})"
+                raise ValueError(f"The gradient of parameter {which} is not finite (NaN or inf). Skip this batch.")
+        where = "on some rank, or " if ranks.size > 1 else "in norm: it "
+        raise ValueError(f"The gradient is not finite (NaN or inf) {where}overflows {gradient.dtype}. Skip this batch.")
+
+    def carry_over(self, moments: Moments, earlier: tuple[int, ...], step: int) -> Moments:
+        """Keep the moments of parameters that are still trained, and start those of new ones from zero."""
+        sizes = [real_size(self.parameters[index].shape, self.parameters[index].is_complex()) for index in earlier]
+
+        def remapped(vector: Tensor) -> Tensor:
+            pieces = dict(zip(earlier, vector.split_with_sizes(sizes), strict=True))
+            layout = zip(self.trainable, self.flat.sizes, strict=True)
+            return torch.cat([pieces[index] if index in pieces else vector.new_zeros(size) for index, size in layout])
+
+        births = dict(zip(earlier, moments.births, strict=True))
+        return Moments(
+            remapped(moments.first), remapped(moments.second), tuple(births.get(i, step) for i in self.trainable)
+        )

@@ -1,0 +1,201 @@
+"""Chooses between a dense and a matrix-free Jacobian, and keeps what is worth reusing over steps.
+
+Every choice depends on sizes and counts alone, so runs are reproducible.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Literal, NamedTuple
+
+import torch
+from torch import Tensor
+
+from sisqo_torch.constraints.linearization import Linearization
+from sisqo_torch.linalg.spectral import Spectrum, eigenpairs, nystrom
+from sisqo_torch.linalg.system import Operator
+from sisqo_torch.options import Options
+from sisqo_torch.ranks import widest_dtype
+from sisqo_torch.step.subproblem import DenseJacobian, FreeJacobian, Metric
+
+JacobianChoice = Literal["auto", "dense", "matrix_free"]
+PreconditionerChoice = Literal["auto"] | Operator | None
+
+_CHEAP_PRODUCTS = 32  # a dense J that costs no more than this per step beats any matrix-free solve
+_MOST_DENSE_ROWS = 2048  # past this the O(m³) factorization dominates
+_MATRIX_FREE_REUSE = 20
+_FIRST_PROBES, _PROBES = 16, 4
+_LEAST_RANK, _MOST_RANK = 16, 128
+_SLOW_ITERATIONS = 16  # per step; above this a Nyström preconditioner is tried
+
+
+class Strategy(NamedTuple):
+    """What the user asked for."""
+
+    jacobian: JacobianChoice
+    preconditioner: PreconditionerChoice
+    options: Options
+    may_lag: bool = True
+
+
+class JacobianCache(NamedTuple):
+    age: int = 0
+    row_norms: Tensor | None = None
+    row_scale: Tensor | None = None
+    group_ratios: tuple[float, ...] = ()
+    scale: Tensor | None = None  # the metric that `matrix` was scaled with
+    matrix: Tensor | None = None
+    gram: Tensor | None = None
+    spectrum: Spectrum | None = None  # whole beside `gram`, otherwise Nyström's
+    iterations: float = 0.0  # running mean of Krylov iterations per step
+    nystrom_pause: int = 0  # refreshes to wait after finding a flat spectrum
+
+    def aged(self, iterations: int) -> "JacobianCache":
+        return self._replace(age=self.age + 1, iterations=0.8 * self.iterations + 0.2 * iterations)
+
+    def expired(self) -> "JacobianCache":
+        return self._replace(group_ratios=())
+
+
+def reuse_limit(strategy: Strategy, rows: int) -> int:
+    if not strategy.may_lag:
+        return 1
+    return strategy.options.jacobian_reuse or min(max(rows // 2, 1), 16)
+
+
+def refreshed(
+    cache: JacobianCache, linearization: Linearization, metric: Metric, strategy: Strategy, draw: int
+) -> JacobianCache:
+    """Return `cache`, or a new one if it is due."""
+    rows = linearization.row_count
+    dense = cache.matrix is not None
+    same_metric = len(cache.group_ratios) == len(metric.group_ratios) and all(
+        math.isclose(old, new, rel_tol=0.05) for old, new in zip(cache.group_ratios, metric.group_ratios, strict=True)
+    )
+    if not rows or (same_metric and cache.age < (reuse_limit(strategy, rows) if dense else _MATRIX_FREE_REUSE)):
+        return cache
+    if _goes_dense(cache, linearization, strategy):
+        return _dense_cache(linearization, metric, strategy)
+    return _matrix_free_cache(cache, linearization, metric, strategy, draw)
+
+
+def _goes_dense(cache: JacobianCache, linearization: Linearization, strategy: Strategy) -> bool:
+    if strategy.jacobian != "auto":
+        return strategy.jacobian == "dense"
+    m, n = linearization.row_count, linearization.flat.size
+    if not strategy.options.fast_solves or strategy.preconditioner != "auto" or linearization.ranks.sharded:
+        return False
+    if m > _MOST_DENSE_ROWS or 8 * m * (n + 2 * m) > strategy.options.memory_budget:
+        return False
+    return cache.matrix is not None or m / reuse_limit(strategy, m) <= max(_CHEAP_PRODUCTS, 2 * cache.iterations)
+
+
+def _row_scale(norms: Tensor, linearization: Linearization, options: Options) -> Tensor | None:
+    if not options.row_scaling:
+        if not options.damping:
+            return None
+        mean_square = linearization.ranks.total(norms.square().sum()) / linearization.row_count
+        return torch.where(mean_square > 0, mean_square.rsqrt(), 1.0).expand_as(norms).clone()
+    # A row whose gradient vanishes away from c = 0 would otherwise be blown up without bound.
+    norms = torch.maximum(norms, linearization.c.abs() / linearization.x.norm().clamp_min(1))
+    return torch.where(norms > torch.finfo(linearization.x.dtype).tiny ** 0.5, norms.reciprocal(), 1.0)
+
+
+def _dense_cache(linearization: Linearization, metric: Metric, strategy: Strategy) -> JacobianCache:
+    matrix = metric.from_gradient(linearization.dense()).to(widest_dtype(linearization.x.device), copy=True)
+    norms = matrix.norm(dim=1)
+    if not math.isfinite(linearization.ranks.read([norms.sum()])[0]):
+        raise linearization.not_finite_error()
+    row_scale = _row_scale(norms, linearization, strategy.options)
+    if row_scale is not None:
+        matrix.mul_(row_scale[:, None])
+    cache = JacobianCache(0, norms, row_scale, metric.group_ratios, metric.scale, matrix)
+    if not strategy.options.fast_solves:
+        return cache
+    gram = matrix @ matrix.T
+    return cache._replace(gram=gram, spectrum=eigenpairs(gram) if strategy.preconditioner == "auto" else None)
+
+
+def _matrix_free_cache(
+    cache: JacobianCache, linearization: Linearization, metric: Metric, strategy: Strategy, draw: int
+) -> JacobianCache:
+    options, x = strategy.options, linearization.x
+    generator = torch.Generator(x.device).manual_seed(draw)
+    unscaled = FreeJacobian(linearization, metric, None)
+
+    def probe() -> Tensor:
+        """J times random signs. They are drawn in parameter space, so sharding the rows changes nothing."""
+        return unscaled.apply(torch.empty_like(x).bernoulli_(generator=generator).mul_(2).sub_(1))
+
+    cache = cache._replace(age=0, group_ratios=metric.group_ratios, scale=None, matrix=None, gram=None)
+    if options.row_scaling or options.damping:
+        count = _FIRST_PROBES if cache.row_norms is None else _PROBES
+        squares = torch.zeros_like(linearization.c)
+        for _ in range(count):
+            squares.add_(probe().square_(), alpha=1 / count)
+        if cache.row_norms is not None:  # average the noise away, but follow a row that has really changed
+            squares.lerp_(cache.row_norms.to(x.dtype).square().clamp(squares / 30, squares * 30), 0.75)
+        norms = squares.sqrt_()
+        cache = cache._replace(row_norms=norms, row_scale=_row_scale(norms, linearization, options))
+    if strategy.preconditioner == "auto" and options.fast_solves:
+        return _with_nystrom(cache, unscaled._replace(row_scale=cache.row_scale), probe, options.memory_budget)
+    return cache
+
+
+def _with_nystrom(
+    cache: JacobianCache, jacobian: FreeJacobian, probe: Callable[[], Tensor], budget: int
+) -> JacobianCache:
+    """Build, grow or drop the preconditioner. The previous eigenvectors start the new sketch."""
+    ranks, rows = jacobian.linearization.ranks, jacobian.linearization.row_count
+    sketch = [] if cache.spectrum is None else list(cache.spectrum.vectors.to(jacobian.linearization.x.dtype))
+    slow = cache.iterations > _SLOW_ITERATIONS
+    if cache.nystrom_pause or not (sketch or slow):
+        return cache._replace(nystrom_pause=max(cache.nystrom_pause - 1, 0))
+    rank = max(2 * len(sketch), _LEAST_RANK) if slow else len(sketch)
+    rank = min(rank, _MOST_RANK, rows, budget * ranks.size**ranks.sharded // (32 * rows))
+    if rank < 2:
+        return cache._replace(spectrum=None)
+    sketch = sketch[-rank:]
+    sketch += [probe() * (1 if cache.row_scale is None else cache.row_scale) for _ in range(rank - len(sketch))]
+    columns = torch.stack(sketch)
+    lengths = ranks.total(columns.square().sum(1)).sqrt()
+    if not math.isfinite(ranks.read(maxima=[lengths.sum()])[0]):
+        raise jacobian.linearization.not_finite_error()
+    columns /= lengths.clamp_min(torch.finfo(lengths.dtype).tiny)[:, None]
+    spectrum = nystrom(lambda w: jacobian.apply(ranks.total(jacobian.local_transpose(w))), columns, ranks)
+    least, most = ranks.read(maxima=[spectrum.values[0], spectrum.values[-1]])
+    if most < 10 * least:
+        return cache._replace(spectrum=None, nystrom_pause=10)
+    return cache._replace(spectrum=spectrum)
+
+
+def operators(
+    cache: JacobianCache, linearization: Linearization, metric: Metric, strategy: Strategy
+) -> tuple[FreeJacobian | DenseJacobian, Metric, Callable[[float], Operator] | None]:
+    """Return the scaled Jacobian, the metric that it is scaled with, and the preconditioner for each μ."""
+    jacobian: FreeJacobian | DenseJacobian = FreeJacobian(linearization, metric, cache.row_scale)
+    if cache.matrix is not None:
+        jacobian, metric = DenseJacobian(cache.matrix, cache.gram), metric._replace(scale=cache.scale)
+    user, spectrum, row_scale = strategy.preconditioner, cache.spectrum, cache.row_scale
+    if callable(user):
+        factor = metric.t if metric.hessian is None or metric.weights is not None else 1.0
+
+        def scaled(w: Tensor) -> Tensor:
+            given = (w if row_scale is None else w / row_scale).to(linearization.x.dtype)
+            result = checked_product(user, given, "preconditioner").to(w.dtype) * factor
+            return result if row_scale is None else result.div_(row_scale)
+
+        return jacobian, metric, lambda mu: scaled
+    if spectrum is None:
+        return jacobian, metric, None
+    if cache.gram is not None:
+        return jacobian, metric, spectrum.inverse
+    return jacobian, metric, lambda mu: spectrum.deflation(mu, linearization.ranks)
+
+
+def checked_product(operator: Operator, v: Tensor, name: str) -> Tensor:
+    """Call a user's operator."""
+    result = operator(v)
+    if not isinstance(result, Tensor) or result.shape != v.shape:
+        found = tuple(result.shape) if isinstance(result, Tensor) else type(result).__name__
+        raise ValueError(f"The {name} must return a flat tensor of shape {tuple(v.shape)}, not {found}.")
+    return result
