@@ -6,8 +6,8 @@ from typing import Any
 
 from torch import Tensor
 
+from sisqo_torch.constraints.arithmetic import ExactArithmetic
 from sisqo_torch.constraints.declarations import Constraints
-from sisqo_torch.constraints.isolation import exact_arithmetic
 from sisqo_torch.constraints.linearization import ConstraintSet, Linearization
 from sisqo_torch.flat import FlatParameters
 from sisqo_torch.linalg.least_squares import dense_remainder, iterative_remainder
@@ -27,11 +27,11 @@ def kkt_error(params: Iterable[Any], constraints: Constraints) -> tuple[float, f
         params: parameters, named parameters or parameter groups.
         constraints: as for the optimizers.
     """
-    flat = FlatParameters([tensor for tensor in _tensors(params) if tensor.requires_grad])
+    flat = FlatParameters([tensor for tensor in dict.fromkeys(_tensors(params)) if tensor.requires_grad])
     gradient = flat.gradient()
     if not gradient.isfinite().all():
         raise ValueError("The gradient is not finite (NaN or inf).")
-    with exact_arithmetic(flat.device):
+    with ExactArithmetic(flat.device):
         here = Linearization(ConstraintSet(constraints), flat, ALONE, draw=0)
         feasibility, rows = here.violations()[0], here.row_count
         if 0 < rows <= _MOST_DENSE_ROWS and rows * flat.size <= _MOST_DENSE_ENTRIES:

@@ -1,11 +1,13 @@
 """Parameters seen as one real vector."""
 
+import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import reduce
 
 import torch
 from torch import Tensor
+from torch._utils import _flatten_dense_tensors, _unflatten_dense_tensors
 
 
 def as_real(tensor: Tensor) -> Tensor:
@@ -14,7 +16,7 @@ def as_real(tensor: Tensor) -> Tensor:
 
 
 def real_size(shape: Sequence[int], is_complex: bool) -> int:
-    return torch.Size(shape).numel() * (2 if is_complex else 1)
+    return math.prod(shape) * (2 if is_complex else 1)
 
 
 def from_real(piece: Tensor, shape: Sequence[int], is_complex: bool) -> Tensor:
@@ -37,7 +39,7 @@ class FlatParameters:
         self.eps = max(torch.finfo(dtype).eps for dtype in real_dtypes)
         self.sizes = [real_size(tensor.shape, tensor.is_complex()) for tensor in tensors]
         self.size = sum(self.sizes)
-        self._uniform = all(tensor.dtype == self.dtype for tensor in tensors)
+        self.uniform = all(tensor.dtype == self.dtype for tensor in tensors)
         self._signature = _signature(tensors)
 
     def describes(self, tensors: Sequence[Tensor]) -> bool:
@@ -45,12 +47,10 @@ class FlatParameters:
         return self._signature == _signature(tensors)
 
     def flatten(self, parts: Sequence[Tensor | None]) -> Tensor:
-        """Join one tensor per parameter, with zeros for `None`."""
-        pieces = [
-            part.reshape(-1) if part is not None and self._uniform and not part.is_sparse else self._piece(part, size)
-            for part, size in zip(parts, self.sizes, strict=True)
-        ]
-        return torch.cat(pieces)
+        """Join one tensor per parameter into a new vector, with zeros for `None`."""
+        if len(parts) > 1 and self.uniform and all(part is not None and not part.is_sparse for part in parts):
+            return _flatten_dense_tensors(parts)
+        return torch.cat([self._piece(part, size) for part, size in zip(parts, self.sizes, strict=True)])
 
     def _piece(self, part: Tensor | None, size: int) -> Tensor:
         if part is None:
@@ -58,34 +58,42 @@ class FlatParameters:
         return as_real(part.to_dense()).reshape(-1).to(self.dtype)
 
     def unflatten(self, vector: Tensor) -> list[Tensor]:
-        pairs = zip(vector.split_with_sizes(self.sizes), self.tensors, strict=True)
-        if self._uniform:
-            return [piece.view(tensor.shape) for piece, tensor in pairs]
+        """Undo `flatten`, in a way that is cheap to differentiate."""
+        pieces = vector.split_with_sizes(self.sizes) if len(self.sizes) > 1 else (vector,)
+        pairs = zip(pieces, self.tensors, strict=True)
+        if self.uniform:
+            return [piece if tensor.ndim == 1 else piece.view_as(tensor) for piece, tensor in pairs]
         return [from_real(piece, tensor.shape, tensor.is_complex()).to(tensor.dtype) for piece, tensor in pairs]
 
     def values(self) -> Tensor:
-        with torch.no_grad():
+        with torch.set_grad_enabled(False):
             return self.flatten(self.tensors)
 
     def gradient(self) -> Tensor:
-        with torch.no_grad():
+        with torch.set_grad_enabled(False):
             return self.flatten([tensor.grad for tensor in self.tensors])
 
     def write(self, vector: Tensor) -> None:
-        with torch.no_grad():
-            torch._foreach_copy_(self.tensors, self.unflatten(vector))
+        with torch.set_grad_enabled(False):
+            self._copy(self.tensors, vector)
+
+    def place(self, vector: Tensor) -> None:
+        """Write without telling autograd, so that recorded graphs are usable once the old values are back."""
+        self._copy([tensor.data for tensor in self.tensors], vector)
+
+    def _copy(self, targets: list[Tensor], vector: Tensor) -> None:
+        pieces = _unflatten_dense_tensors(vector, targets) if self.uniform else self.unflatten(vector)
+        torch._foreach_copy_(targets, pieces)
+        torch.clear_autocast_cache()  # it holds casts of the old values
 
     @contextmanager
     def visiting(self, point: Tensor, home: Tensor) -> Iterator[None]:
         """Hold `point` in the tensors for a while. Graphs recorded at `home` stay usable afterwards."""
-        storage = [tensor.data for tensor in self.tensors]  # writing here leaves version counters alone
         try:
-            torch._foreach_copy_(storage, self.unflatten(point))
-            torch.clear_autocast_cache()
+            self.place(point)
             yield
         finally:
-            torch._foreach_copy_(storage, self.unflatten(home))
-            torch.clear_autocast_cache()
+            self.place(home)
 
 
 def _signature(tensors: Sequence[Tensor]) -> list[tuple[object, ...]]:
@@ -96,7 +104,7 @@ def _refuse_unsupported(tensors: Sequence[Tensor]) -> None:
     if not tensors:
         raise ValueError("No parameter requires a gradient, so there is nothing to optimize.")
     for tensor in tensors:
-        if hasattr(tensor, "device_mesh") or getattr(tensor, "_fsdp_flattened", False):
+        if any(hasattr(tensor, mark) for mark in ("device_mesh", "_fsdp_flattened", "_is_flat_param")):
             raise ValueError(
                 "FSDP and DTensor parameters are not supported: each rank needs the whole parameter vector. "
                 'Use DistributedDataParallel, with distributed="sharded" if the constraints outgrow one device.'

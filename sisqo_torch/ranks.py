@@ -2,11 +2,14 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
+
+_NOTHING = nullcontext()
+_LONG = 2**15  # entries; from here on a temporary costs more than two extra calls
 
 
 def widest_dtype(device: torch.device) -> torch.dtype:
@@ -16,6 +19,9 @@ def widest_dtype(device: torch.device) -> torch.dtype:
 
 def largest(vector: Tensor) -> Tensor:
     """Return the ∞-norm, which is 0 for an empty vector."""
+    if vector.numel() >= _LONG:
+        least, most = torch.aminmax(vector)
+        return torch.maximum(most, -least)
     return vector.abs().max() if vector.numel() else vector.new_zeros(())
 
 
@@ -32,16 +38,16 @@ class Ranks:
 
     def read(self, sums: Sequence[Tensor] = (), maxima: Sequence[Tensor] = ()) -> list[float]:
         """Bring scalars to the host in one transfer: `sums` added over shards, then `maxima` at their largest."""
-        return torch.stack([*sums, *maxima]).tolist()
+        scalars = [*sums, *maxima]
+        return [scalars[0].item()] if len(scalars) == 1 else torch.stack(scalars).tolist()
 
     def share(self, vector: Tensor) -> Tensor:
         """Return the first rank's copy of a vector that all ranks computed."""
         return vector
 
-    @contextmanager
-    def together(self) -> Iterator[None]:
+    def together(self) -> AbstractContextManager[None]:
         """Raise on every rank if the body, which must not communicate, raises on any."""
-        yield
+        return _NOTHING
 
     def defer(self, error: Exception) -> None:
         """Raise `error` at the next point where all ranks can stop. Until then the caller passes on NaN."""

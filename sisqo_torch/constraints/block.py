@@ -1,13 +1,15 @@
 """One constraint function linearized at one point: a single recorded graph serves every product."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch._utils import _flatten_dense_tensors
 
-from sisqo_torch.constraints.function import ConstraintFunction, Value
+from sisqo_torch.constraints.function import ConstraintFunction, Route, Value
 from sisqo_torch.constraints.isolation import RandomState
 from sisqo_torch.constraints.structure import label
 from sisqo_torch.flat import FlatParameters
@@ -15,6 +17,8 @@ from sisqo_torch.linalg.system import Operator
 
 _ROWS_PER_BATCH = 64
 _ENTRIES_PER_BATCH = 2**22
+
+Pullback = Callable[[Tensor, bool], Tensor]  # (w, whether to record a graph) ↦ Jᵀw
 
 
 class Block:
@@ -24,26 +28,26 @@ class Block:
         self.function, self._flat, self._x, self._random = function, flat, x, random
         self._forward: Operator | None = None
         value, self._pullback = self._record()
-        self.c = value.rows.detach()
+        self.c = value.rows.detach() if function.route == "func" else _own_copy(value.rows)
         self.leaves, self.nesting, self.eps = value.leaves, value.nesting, max(value.eps, flat.eps)
+        if not self.c.numel():  # it may not have called its modules
+            function.shield.watch_again()
 
-    def _record(self) -> tuple[Value, Callable[[Tensor, bool], Tensor]]:
+    def _record(self) -> tuple[Value, Pullback]:
+        """Take the first route that works, and keep to it from now on."""
         function = self.function
-        ladder = {"func": "autograd", "autograd": "loop" if function.pointwise else None, "loop": None}
         first_route, first_error = function.route, None
         try:
             while True:
                 try:
-                    with function.isolated(self._random):
-                        recorded = self._through_func() if function.route == "func" else self._through_autograd()
+                    through = self._through_func if function.route == "func" else self._through_autograd
+                    recorded = function.isolated(self._random, through)
                     break
-                except torch.OutOfMemoryError:
-                    raise
                 except (RuntimeError, _OutOfReach) as error:
-                    following: Any = ladder[function.route]
-                    if following is None:
+                    following = _next_route(function)
+                    if following is None or isinstance(error, torch.OutOfMemoryError):
                         raise
-                    function.route, first_error = following, first_error or error
+                    function.route, first_error = following, first_error or str(error)
         except BaseException:
             function.route = first_route  # the function itself is at fault, not the route
             raise
@@ -52,7 +56,7 @@ class Block:
             function.note(f"torch.func cannot run it, so it goes through {how}", first_error)
         return recorded
 
-    def _through_func(self) -> tuple[Value, Callable[[Tensor, bool], Tensor]]:
+    def _through_func(self) -> tuple[Value, Pullback]:
         described: list[Value] = []
 
         def rows(x: Tensor) -> Tensor:
@@ -61,27 +65,22 @@ class Block:
             return described[0].rows
 
         c, pullback = torch.func.vjp(rows, self._x)[:2]
-        if c.requires_grad or described[0].detached:
+        value = described.pop()
+        if c.requires_grad or value.detached:
             raise _OutOfReach("it depends on tensors that are not among its inputs")
-        return described[0]._replace(rows=c), lambda w, keep_graph: pullback(w, create_graph=keep_graph)[0]
+        if not self.function.func_backward_works and c.numel():
+            pullback(torch.zeros_like(c), create_graph=False)  # some operations fail only here
+            self.function.func_backward_works = True
+        return value._replace(rows=c), lambda w, keep_graph: pullback(w, create_graph=keep_graph)[0]
 
-    def _through_autograd(self) -> tuple[Value, Callable[[Tensor, bool], Tensor]]:
-        value, flat, name = self.function.call(self.function.inputs(), self._x), self._flat, self.function.name
+    def _through_autograd(self) -> tuple[Value, Pullback]:
+        value = self.function.call(self.function.inputs(), self._x)
         if value.detached:
             raise _independent(value.detached[0])
-
-        def pullback(w: Tensor, keep_graph: bool) -> Tensor:
-            parts = torch.autograd.grad(
-                value.rows, flat.tensors, w, retain_graph=True, create_graph=keep_graph, allow_unused=True
-            )
-            if all(part is None for part in parts):
-                raise _independent(name)
-            return flat.flatten(parts)
-
-        return value, pullback
+        return value, _AutogradPullback(value.rows, self.function, self._flat)
 
     def transpose(self, w: Tensor) -> Tensor:
-        """Return Jᵀw."""
+        """Return Jᵀw, which may share memory with w."""
         return self._pullback(w, False)
 
     def apply(self, v: Tensor) -> Tensor:
@@ -112,20 +111,26 @@ class Block:
             image = self._pullback(origin.requires_grad_(), True)
         return lambda v: torch.autograd.grad(image, origin, v, retain_graph=True)[0]
 
+    @contextmanager
+    def moved_to(self, point: Tensor) -> Iterator["Block"]:
+        """Linearize at `point` with the same random draws, for as long as the parameters are held there."""
+        with self._flat.visiting(point, self._x):
+            yield Block(self.function, self._flat, point, self._random)
+
     def value_at(self, point: Tensor) -> Tensor:
         with self._flat.visiting(point, self._x):
             return self.value_here()
 
     def value_here(self) -> Tensor:
         """Evaluate at whatever the parameters hold, with the random draws of this linearization."""
-        with self.function.isolated(self._random):
-            rows = self.function.call(self.function.inputs(), self._x).rows
+        function = self.function
+        rows = function.isolated(self._random, lambda: function.call(function.inputs(), self._x).rows)
         if rows.shape != self.c.shape:
             raise ValueError(
-                f"{label(self.function.name)} returned {len(self.c)} values and then {len(rows)} within one step. "
+                f"{label(function.name)} returned {len(self.c)} values and then {len(rows)} within one step. "
                 "Its size may change between steps only."
             )
-        return rows.detach().clone()  # the rows may be a view of a parameter that is about to be put back
+        return _own_copy(rows)
 
     def dense(self) -> Tensor:
         """Return J, by the fastest way that works for this function."""
@@ -161,10 +166,47 @@ class Block:
             return self._by_rows()
         count, sizes = len(points[0]), [leaf.size // len(points[0]) for leaf in self.leaves]
         gradient = torch.func.grad(lambda *a: rows(*a)[0]) if sum(sizes) == 1 else torch.func.jacrev(rows)
-        with function.isolated(self._random):
-            by_point = torch.vmap(lambda *point: gradient(self._x, *point), randomness="different")(*points)
+        over_points = torch.vmap(lambda *point: gradient(self._x, *point), randomness="different")
+        by_point = function.isolated(self._random, lambda: over_points(*points))
         pieces = [piece.flatten(0, 1) for piece in by_point.reshape(count, -1, flat.size).split_with_sizes(sizes, 1)]
         return pieces[0] if len(pieces) == 1 else torch.cat(pieces)
+
+
+class _AutogradPullback:
+    """Only the first product looks at each parameter's part; later ones join the parts in one call."""
+
+    def __init__(self, rows: Tensor, function: ConstraintFunction, flat: FlatParameters) -> None:
+        self._rows, self._function, self._flat = rows, function, flat
+        self._zeros: dict[int, Tensor] | None = None  # for the parameters that the rows do not depend on
+        self._plain = False
+
+    def __call__(self, w: Tensor, keep_graph: bool) -> Tensor:
+        tensors = self._flat.tensors
+        with self._function.backward_shield():
+            parts: list[Any] = list(
+                torch.autograd.grad(self._rows, tensors, w, retain_graph=True, create_graph=keep_graph, allow_unused=True)
+            )
+        if self._zeros is None:
+            unused = [index for index, part in enumerate(parts) if part is None]
+            if len(unused) == len(parts):
+                raise _independent(self._function.name)
+            self._zeros = {index: torch.zeros_like(tensors[index]) for index in unused}
+            self._plain = self._flat.uniform and not any(part is not None and part.is_sparse for part in parts)
+        for index, zeros in self._zeros.items():
+            parts[index] = zeros
+        return _flatten_dense_tensors(parts) if self._plain else self._flat.flatten(parts)
+
+
+def _own_copy(rows: Tensor) -> Tensor:
+    """Detach, and copy if `rows` is a parameter or a view of one, whose values are about to change."""
+    root = rows if rows._base is None else rows._base
+    return rows.detach().clone() if root.is_leaf or not rows.is_contiguous() else rows.detach()
+
+
+def _next_route(function: ConstraintFunction) -> Route | None:
+    if function.route == "func":
+        return "autograd"
+    return "loop" if function.route == "autograd" and function.pointwise else None
 
 
 class _OutOfReach(Exception):

@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -16,6 +16,7 @@ from sisqo_torch.constraints.structure import Leaf, join, label, take_apart
 logger = logging.getLogger("sisqo_torch")
 
 Route = Literal["func", "autograd", "loop"]
+T = TypeVar("T")
 
 
 class Value(NamedTuple):
@@ -42,22 +43,29 @@ class ConstraintFunction:
         self.name, self.declaration = name, declaration
         self.pointwise = isinstance(declaration, PointwiseConstraint)
         self.route: Route = "func" if isinstance(declaration, Constraint) else "autograd"
+        self.func_backward_works = False
         self.batches_rows = True
         self.uses_differences = False
-        self._shield = ModuleShield(mute_ddp=True)
+        self.checked = False
+        self.shield = ModuleShield(unwrap=True)
+        self.backward_shield = ModuleShield(unwrap=True)  # activation checkpointing runs modules again there
 
-    def __reduce__(self) -> tuple[type, tuple[str, Declaration]]:
-        return type(self), (self.name, self.declaration)
+    def __reduce__(self) -> tuple[type, tuple[str, Declaration], dict[str, bool]]:
+        return type(self), (self.name, self.declaration), {"uses_differences": self.uses_differences}
 
     def note(self, change: str, cause: object) -> None:
         reason = str(cause).strip().partition("\n")[0]
         logger.info("%s: %s (%s)", label(self.name), change, reason)
 
-    @contextmanager
-    def isolated(self, random: RandomState) -> Iterator[None]:
+    def isolated(self, random: RandomState, work: Callable[[], T]) -> T:
+        """Run `work`, which calls the function, with the draws of `random` and without leaving a trace."""
         # Gradients stay on even for a bare value, since the function may differentiate internally.
-        with random.replayed(), self._shield(), torch.enable_grad():
-            yield
+        with random, self.shield(), torch.set_grad_enabled(True):
+            result = work()
+        if self.shield.came_late:
+            self.shield.came_late = False
+            return self.isolated(random, work)
+        return result
 
     @contextmanager
     def substituted(self, originals: Sequence[Tensor], stand_ins: Sequence[Tensor]) -> Iterator[list[Any]]:
@@ -108,10 +116,21 @@ class ConstraintFunction:
     def _over_points(self, module: nn.Module, *points: Tensor) -> object:
         if not len(points[0]):
             return points[0].new_zeros(0, dtype=torch.float32)
+
+        def at(*point: Tensor) -> object:
+            result = self.fn(module, *point)
+            if not isinstance(result, Tensor):
+                take_apart(result, self.name, [])  # names a wrong type, which vmap would refuse less clearly
+            return result
+
         if self.route != "loop":
-            return torch.vmap(lambda *point: self.fn(module, *point), randomness="different")(*points)
-        results = [self.fn(module, *(tensor[index] for tensor in points)) for index in range(len(points[0]))]
-        return _stack(results)
+            return torch.vmap(at, randomness="different")(*points)
+        return _stack([at(*point) for point in zip(*map(_rows, points), strict=True)])
+
+
+def _rows(points: Tensor) -> list[Tensor]:
+    """Unlike `unbind`, indexing gives views on which the function may call `requires_grad_()`."""
+    return [points[index] for index in range(len(points))]
 
 
 def _stack(results: list[Any]) -> Any:
@@ -121,4 +140,4 @@ def _stack(results: list[Any]) -> Any:
         return {key: _stack([result[key] for result in results]) for key in first}
     if isinstance(first, tuple | list):
         return tuple(_stack(list(column)) for column in zip(*results, strict=True))
-    return torch.stack(results) if isinstance(first, Tensor) else first
+    return torch.stack(results)

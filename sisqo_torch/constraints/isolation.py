@@ -1,122 +1,115 @@
-"""Keeps extra evaluations of users' code from leaving traces, and keeps the training loop's settings out of them."""
+"""Keeps extra evaluations of users' code from leaving traces."""
 
 import warnings
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
-from typing import Any
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 
 import torch
 from torch import Tensor, nn
-from torch.nn.attention import SDPBackend, sdpa_kernel
 from torch.nn.modules.module import register_module_forward_pre_hook
 from torch.nn.parallel import DistributedDataParallel
 
+_NOTHING = nullcontext()
+
 
 class RandomState:
-    """A snapshot of torch's default generators for the CPU and one device."""
+    """A snapshot of torch's default generators for the CPU and one device.
+
+    As a context, it supplies the draws, and puts the caller's stream back afterwards.
+    """
 
     def __init__(self, device: torch.device, seed: int | None = None) -> None:
         self._device = device
         self._backend = None if device.type == "cpu" else torch.get_device_module(device)
-        self._cpu = torch.get_rng_state() if seed is None else _seeded_state(torch.device("cpu"), seed)
+        self._outer: list[list[Tensor]] = []
+        if seed is None:
+            self._states = self._current()
+        else:
+            devices: list[torch.device | str] = ["cpu"] if self._backend is None else ["cpu", device]
+            self._states = [torch.Generator(each).manual_seed(seed).get_state() for each in devices]
+
+    def __enter__(self) -> None:
+        self._outer.append(self._current())
+        self._install(self._states)
+
+    def __exit__(self, *_: object) -> None:
+        self._install(self._outer.pop())
+
+    def _current(self) -> list[Tensor]:
+        cpu = torch.get_rng_state()
+        return [cpu] if self._backend is None else [cpu, self._backend.get_rng_state(self._device)]
+
+    def _install(self, states: list[Tensor]) -> None:
+        torch.set_rng_state(states[0])
         if self._backend is not None:
-            self._accelerator = self._backend.get_rng_state(device) if seed is None else _seeded_state(device, seed)
-
-    def restore(self) -> None:
-        torch.set_rng_state(self._cpu)
-        if self._backend is not None:
-            self._backend.set_rng_state(self._accelerator, self._device)
-
-    @contextmanager
-    def replayed(self) -> Iterator[None]:
-        """Draw from this state, and put the caller's stream back afterwards."""
-        outer = RandomState(self._device)
-        try:
-            self.restore()
-            yield
-        finally:
-            outer.restore()
-
-
-def _seeded_state(device: torch.device, seed: int) -> Tensor:
-    return torch.Generator(device).manual_seed(seed).get_state()
+            self._backend.set_rng_state(states[1], self._device)
 
 
 class ModuleShield:
     """Gives the modules that a function calls throwaway buffers, so that BatchNorm statistics stand still.
 
-    A plain callable does not name its modules, so the first call is watched to find them.
+    A plain callable does not name its modules, so the first call is watched to find them. With `unwrap`, they also
+    run without DistributedDataParallel's communication and without the autocast that Accelerate builds into them.
     """
 
-    def __init__(self, mute_ddp: bool) -> None:
-        self._mute_ddp = mute_ddp
+    def __init__(self, unwrap: bool) -> None:
+        self._unwrap = unwrap
         self._modules: list[nn.Module] | None = None
+        self.came_late = False  # the watched call ran a `forward` that later calls will bypass
+
+    def __call__(self) -> AbstractContextManager[None]:
+        if self._modules is None:
+            return self._watching()
+        return self._covering(self._modules) if self._modules else _NOTHING
+
+    def watch_again(self) -> None:
+        self._modules = None
 
     @contextmanager
-    def __call__(self) -> Iterator[None]:
+    def _covering(self, modules: list[nn.Module]) -> Iterator[None]:
         with ExitStack() as undo:
-            if self._modules is not None:
-                for module in self._modules:
-                    self._cover(module, undo)
-                yield
-                return
-            seen: dict[int, nn.Module] = {}
-
-            def watch(called: nn.Module, _: object) -> None:
-                for module in called.modules():
-                    if id(module) not in seen and (module._buffers or isinstance(module, DistributedDataParallel)):
-                        seen[id(module)] = module
-                        self._cover(module, undo)
-
-            undo.enter_context(warnings.catch_warnings())
-            warnings.filterwarnings("ignore", message=".*global hooks on modules")
-            undo.enter_context(register_module_forward_pre_hook(watch))
+            for module in modules:
+                self._cover(module, undo)
             yield
-            self._modules = list(seen.values())
+
+    @contextmanager
+    def _watching(self) -> Iterator[None]:
+        seen: dict[int, nn.Module] = {}
+
+        def watch(called: nn.Module, _: object) -> None:
+            if id(called) in seen:
+                return
+            for module in called.modules():
+                if id(module) not in seen:
+                    seen[id(module)] = module
+                    self._cover(module, undo)
+
+        with ExitStack() as undo, warnings.catch_warnings(), register_module_forward_pre_hook(watch):
+            warnings.filterwarnings("ignore", message=".*global hooks on modules")
+            yield
+        self._modules = [module for module in seen.values() if module._buffers or self._bypasses(module)]
+        self.came_late = any("forward" in self._bypasses(module) for module in self._modules)
+
+    def _bypasses(self, module: nn.Module) -> dict[str, object]:
+        """The methods to replace in order to unwrap `module`."""
+        methods: dict[str, object] = {}
+        if self._unwrap and isinstance(module, DistributedDataParallel):
+            # Even under no_sync() these two communicate, which would hang if one rank called the module less often.
+            methods.update(_pre_forward=lambda *args, **kwargs: (args, kwargs), _post_forward=lambda output: output)
+        if self._unwrap and "_original_forward" in vars(module):
+            methods.update(forward=module._original_forward)
+        return methods
 
     def _cover(self, module: nn.Module, undo: ExitStack) -> None:
-        if isinstance(module, DistributedDataParallel) and self._mute_ddp:
-            for flag in ("require_backward_grad_sync", "require_forward_param_sync"):
-                _override(module, flag, False, undo)
-        if module.training:
-            buffers = module._buffers
+        own, buffers = vars(module), module._buffers
+        for name, method in self._bypasses(module).items():
+            if name in own:
+                undo.callback(own.__setitem__, name, own[name])
+            else:
+                undo.callback(own.pop, name, None)
+            own[name] = method
+        if module.training and buffers:
             undo.callback(buffers.update, dict(buffers))
-            buffers.update({name: buffer.clone() for name, buffer in buffers.items() if buffer is not None})
-
-
-def _override(owner: object, name: str, value: object, undo: ExitStack) -> None:
-    undo.callback(setattr, owner, name, getattr(owner, name))
-    setattr(owner, name, value)
-
-
-@contextmanager
-def exact_arithmetic(device: torch.device) -> Iterator[None]:
-    """Turn off autocast and TF32, whose rounding would stall the solves, and kernels that lack a second derivative."""
-    with ExitStack() as undo:
-        if torch.is_autocast_enabled(device.type):
-            undo.enter_context(torch.autocast(device.type, enabled=False))
-        _forbid_reduced_precision(device, undo)
-        undo.enter_context(sdpa_kernel(SDPBackend.MATH))
-        undo.enter_context(torch.compiler.set_stance("force_eager"))
-        undo.enter_context(torch.no_grad())
-        yield
-
-
-def _forbid_reduced_precision(device: torch.device, undo: ExitStack) -> None:
-    backends: Any = torch.backends
-    kernels = [backends.cuda.matmul, backends.mkldnn.matmul]
-    convolutions = backends.cudnn if device.type == "cuda" else backends.mkldnn
-    reduced = [k for k in (*kernels, convolutions.conv, convolutions.rnn) if k.fp32_precision in ("tf32", "bf16")]
-    if not reduced:
-        return
-    for kernel in {*kernels, *reduced}:
-        undo.callback(setattr, kernel, "fp32_precision", kernel.fp32_precision)
-    # torch has two switches for this, and refuses to read the older one while they disagree.
-    try:
-        undo.callback(torch.set_float32_matmul_precision, torch.get_float32_matmul_precision())
-    except RuntimeError:
-        pass
-    else:
-        torch.set_float32_matmul_precision("highest")
-    for kernel in reduced:
-        kernel.fp32_precision = "ieee"
+            # A clone made inside a torch.func transform would let BatchNorm run there on the watched call only.
+            with torch._C._DisableFuncTorch():
+                buffers.update({name: buffer.clone() for name, buffer in buffers.items() if buffer is not None})

@@ -8,14 +8,16 @@ import torch
 from torch import Tensor
 
 from sisqo_torch.constraints.block import Block
+from sisqo_torch.constraints.check import check_derivatives
 from sisqo_torch.constraints.declarations import Constraints
 from sisqo_torch.constraints.function import ConstraintFunction
 from sisqo_torch.constraints.isolation import RandomState
 from sisqo_torch.constraints.structure import label
 from sisqo_torch.flat import FlatParameters
-from sisqo_torch.ranks import Ranks, largest
+from sisqo_torch.ranks import ALONE, Ranks, largest, widest_dtype
 
 _SEED = 0x515C0  # keeps the constraints' draws apart from those of the small seeds that users pick
+_SEED_STRIDE = 0x9E3779B1  # gives each function its own stream, also in the low 32 bits that the CPU's generator uses
 
 
 class ConstraintSet:
@@ -43,54 +45,83 @@ class ConstraintSet:
 class Linearization:
     """The constraints at the parameters' present values `x`: this rank's rows `c`, and products with their J.
 
-    `draw` selects the random numbers that the functions see, so that they are deterministic within a step.
+    `draw` selects the random numbers that the functions see, so that they are deterministic within a step. With
+    `check`, functions whose derivatives have not been checked yet are checked.
+
+    With several ranks, an error in a function is held back until the next `ranks.read`, where all of them raise.
     """
 
-    def __init__(self, constraints: ConstraintSet, flat: FlatParameters, ranks: Ranks, draw: int) -> None:
-        self.flat, self.ranks, self.x = flat, ranks, flat.values()
+    def __init__(
+        self,
+        constraints: ConstraintSet,
+        flat: FlatParameters,
+        ranks: Ranks,
+        draw: int,
+        *,
+        x: Tensor | None = None,
+        check: bool = False,
+    ) -> None:
+        self.flat, self.ranks, self.x = flat, ranks, flat.values() if x is None else x
         self.products = 0
         self._constraints, self._draw = constraints, draw
-        random = RandomState(flat.device, _SEED + (draw * ranks.size + ranks.rank if ranks.sharded else draw))
-        with ranks.together():
-            blocks = [Block(function, flat, self.x, random) for function in constraints.functions]
+        try:
+            blocks = self._linearized(check)
+        except Exception as error:
+            ranks.defer(error)
+            blocks = []
+        self.blocks = [block for block in blocks if block.c.numel()]
+        self._sizes = [block.c.numel() for block in self.blocks]
+        self.c = self._join([block.c for block in self.blocks])
+        self.row_count = sum(self._sizes)  # over all ranks
+        self.eps = max([flat.eps, *(block.eps for block in self.blocks)])
+        if ranks.size > 1:
+            rows, self.eps = ranks.read([self._scalar(self.row_count)], [self._scalar(self.eps)])
+            self.row_count = round(rows)
         self.nesting = constraints.nest([block.nesting for block in blocks])
         self.leaves = tuple(leaf for block in blocks for leaf in block.leaves)
-        self.blocks = [block for block in blocks if len(block.c)]
-        self.eps = max([flat.eps, *(block.eps for block in self.blocks)])
-        self._sizes = [len(block.c) for block in self.blocks]
-        self.c = self._join([block.c for block in self.blocks])
-        self.row_count = len(self.c)  # over all ranks
-        if ranks.size > 1:
-            rows, self.eps = ranks.read([self._scalar(len(self.c))], [self._scalar(self.eps)])
-            self.row_count = round(rows)
+
+    def _linearized(self, check: bool) -> list[Block]:
+        ranks, blocks = self.ranks, []
+        draw = self._draw * ranks.size + ranks.rank if ranks.sharded else self._draw
+        for index, function in enumerate(self._constraints.functions):
+            random = RandomState(self.flat.device, _SEED + draw + index * _SEED_STRIDE)
+            block = Block(function, self.flat, self.x, random)
+            if check and not function.checked and block.c.numel():
+                function.checked = check_derivatives(block, self.x)
+            blocks.append(block)
+        return blocks
 
     def again(self) -> "Linearization":
         """Linearize at what the parameters hold now, with the same random draws."""
         return Linearization(self._constraints, self.flat, self.ranks, self._draw)
 
     def _scalar(self, value: float) -> Tensor:
-        return self.x.new_full((), value)
+        return self.x.new_full((), value, dtype=widest_dtype(self.x.device))
 
     def _join(self, pieces: list[Tensor]) -> Tensor:
+        if len(pieces) == 1:
+            return pieces[0]
         return torch.cat(pieces) if pieces else self.x.new_zeros(0)
 
     def violations(self) -> tuple[float, dict[str, float]]:
         """Return the largest |c| overall, and in this rank's rows by name. Raises if a value is not finite."""
-        pieces = self.c.split_with_sizes([leaf.size for leaf in self.leaves])
-        with self.ranks.together():
-            values = torch.stack([largest(piece) for piece in pieces]).tolist() if pieces else []
-            for leaf, value in zip(self.leaves, values, strict=True):
-                if not math.isfinite(value):
-                    raise ValueError(f"{label(leaf.name)} is not finite (NaN or inf) at the current parameters.")
+        leaves = self.leaves
+        pieces = (self.c,) if len(leaves) == 1 else self.c.split_with_sizes([leaf.size for leaf in leaves])
+        values = ALONE.read(maxima=[largest(piece) for piece in pieces]) if leaves else []
+        for leaf, value in zip(leaves, values, strict=True):
+            if not math.isfinite(value):
+                self.ranks.defer(ValueError(f"{label(leaf.name)} is not finite (NaN or inf) at the current parameters."))
         overall = max(values, default=0.0)
-        if self.ranks.sharded:
+        if self.ranks.size > 1:
             (overall,) = self.ranks.read(maxima=[self._scalar(overall)])
-        return overall, {leaf.name or "constraint": value for leaf, value in zip(self.leaves, values, strict=True)}
+        return overall, {leaf.name or "constraint": value for leaf, value in zip(leaves, values, strict=True)}
 
     def apply(self, v: Tensor) -> Tensor:
-        """Return this rank's rows of Jv."""
+        """Return this rank's rows of Jv, as a new tensor."""
         self.products += 1
         try:
+            if len(self.blocks) == 1:
+                return _unshared(self.blocks[0].apply(v), v)
             return self._join([block.apply(v) for block in self.blocks])
         except Exception as error:
             self.ranks.defer(error)
@@ -99,11 +130,12 @@ class Linearization:
     def local_transpose(self, w: Tensor) -> Tensor:
         """Return this rank's share of Jᵀw, as a new tensor."""
         self.products += 1
+        if not self.blocks:
+            return torch.zeros_like(self.x)
         try:
-            if len(self.blocks) == 1:
-                return self.blocks[0].transpose(w)
-            total = torch.zeros_like(self.x)
-            for block, piece in zip(self.blocks, w.split_with_sizes(self._sizes), strict=True):
+            pieces = (w,) if len(self.blocks) == 1 else w.split_with_sizes(self._sizes)
+            total = _unshared(self.blocks[0].transpose(pieces[0]), w)
+            for block, piece in zip(self.blocks[1:], pieces[1:], strict=True):
                 total += block.transpose(piece)
             return total
         except Exception as error:
@@ -117,12 +149,15 @@ class Linearization:
         self.products += len(self.c)
         with self.ranks.together():
             pieces = [block.dense() for block in self.blocks]
-        return pieces[0] if len(pieces) == 1 else torch.cat(pieces)
+        return self._join(pieces) if pieces else self.x.new_zeros(0, len(self.x))
 
     def value_at(self, point: Tensor) -> Tensor:
-        with self.ranks.together(), self.flat.visiting(point, self.x):
-            pieces = [block.value_here() for block in self.blocks]
-        return pieces[0] if len(pieces) == 1 else self._join(pieces)
+        try:
+            with self.flat.visiting(point, self.x):
+                return self._join([block.value_here() for block in self.blocks])
+        except Exception as error:
+            self.ranks.defer(error)
+            return torch.full_like(self.c, math.nan)
 
     def not_finite_error(self) -> ValueError:
         """Explain a NaN or inf that came out of the Jacobian."""
@@ -136,3 +171,10 @@ class Linearization:
             f"{label(faulty[0].function.name)} has a derivative that is not finite (NaN or inf) at the current "
             "parameters. Look for sqrt, norm, log or a division at zero."
         )
+
+
+def _unshared(product: Tensor, given: Tensor) -> Tensor:
+    """Where a function only adds or sums, autograd hands back its argument or a broadcast of it."""
+    if product.is_contiguous() and not product._is_zerotensor() and not torch._C._is_alias_of(product, given):
+        return product
+    return torch.empty_like(product, memory_format=torch.contiguous_format).copy_(product)

@@ -49,8 +49,13 @@ def take_apart(value: object, name: str, found: list[tuple[Leaf, Tensor]]) -> An
 
 def join(tensors: list[Tensor], like: Tensor) -> Tensor:
     """Concatenate tensors into one real vector with the dtype and device of `like`."""
-    pieces = [as_real(t if t.layout == torch.strided else t.to_dense()).reshape(-1).to(like) for t in tensors]
+    pieces = [_as_vector(tensor).to(like) for tensor in tensors]
     return pieces[0] if len(pieces) == 1 else torch.cat(pieces or [like.new_zeros(0)])
+
+
+def _as_vector(tensor: Tensor) -> Tensor:
+    tensor = as_real(tensor if tensor.layout == torch.strided else tensor.to_dense())
+    return tensor if tensor.ndim == 1 else tensor.reshape(-1)
 
 
 def rebuild(nesting: Any, leaves: tuple[Leaf, ...], vector: Tensor) -> Any:

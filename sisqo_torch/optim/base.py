@@ -1,8 +1,10 @@
 """The step pipeline and torch's optimizer protocol, shared by both optimizers."""
 
+import copy
 import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any, NamedTuple, get_args
 
 import torch
@@ -10,9 +12,8 @@ import torch.distributed as dist
 from torch import Tensor
 from torch.optim.optimizer import Optimizer, ParamsT
 
-from sisqo_torch.constraints.check import check_derivatives
+from sisqo_torch.constraints.arithmetic import ExactArithmetic
 from sisqo_torch.constraints.declarations import Constraints
-from sisqo_torch.constraints.isolation import exact_arithmetic
 from sisqo_torch.constraints.linearization import ConstraintSet, Linearization
 from sisqo_torch.constraints.structure import rebuild
 from sisqo_torch.flat import FlatParameters
@@ -23,7 +24,7 @@ from sisqo_torch.optim.groups import Groups, check_group
 from sisqo_torch.optim.replicas import Distribution, check_agreement, connect
 from sisqo_torch.optim.state import State
 from sisqo_torch.options import Options, is_number
-from sisqo_torch.ranks import Ranks
+from sisqo_torch.ranks import ALONE, Ranks
 from sisqo_torch.report import ConstraintWarning, Report, Restoration
 from sisqo_torch.step.iteration import iterate
 from sisqo_torch.step.jacobian_cache import JacobianCache, JacobianChoice, Strategy
@@ -46,6 +47,7 @@ class ConstrainedOptimizer(Optimizer):
     """Subclasses say what g and H are."""
 
     _method: str
+    _flat: FlatParameters | None = None  # kept for as long as it describes the parameters
 
     def __init__(
         self,
@@ -61,13 +63,8 @@ class ConstrainedOptimizer(Optimizer):
         self._constraints = ConstraintSet(constraints)
         self._strategy, self._distributed, self._process_group = strategy, distributed, process_group
         self._state = State()
-        self._forget_derived()
         super().__init__(params, defaults)
         self._groups()
-
-    def _forget_derived(self) -> None:
-        self._flat: FlatParameters | None = None
-        self._checked = False
 
     def _request(self, point: Point, state: State) -> tuple[Request, State]:
         raise NotImplementedError
@@ -96,7 +93,7 @@ class ConstrainedOptimizer(Optimizer):
         """The estimate of y in ∇f + Jᵀy = 0, in the structure and scale of the constraints."""
         state = self._state
         if state.memory is None:
-            here = self._linearize_alone()
+            here = self._linearize_alone(state.steps)
             return rebuild(here.nesting, here.leaves, torch.zeros_like(here.c))
         return rebuild(state.nesting, state.leaves, state.memory.y.clone())
 
@@ -107,40 +104,27 @@ class ConstrainedOptimizer(Optimizer):
         Args:
             closure: clears the gradients, computes the loss, calls `backward()` and returns the loss.
         """
-        objective = self._closure(
-            closure, self.param_groups[0]["params"][0].device if self.param_groups[0]["params"] else torch.device("cpu")
-        )
+        objective = self._closure(closure, self._device())
         loss = objective.run()
-        groups = self._groups()
-        flat = groups.flat
-        ranks = connect(self._distributed, self._process_group, flat.device)
-        with exact_arithmetic(flat.device):
+        groups, ranks = self._groups(), self._ranks()
+        with self._atomically(groups.flat) as x, objective.arithmetic:
             gradient = groups.finite_gradient(ranks)
-            linearization = self._linearize(flat, ranks)
+            linearization = self._linearize(groups.flat, ranks, x)
             violation, violations = linearization.violations()
             check_agreement(linearization, gradient)
-            state = self._fitted(self._state, linearization, groups)
-            assert state.memory is not None
-            point = Point(linearization, groups, gradient, linearization.transpose(state.memory.y), objective)
+            state, memory = self._fitted(linearization, groups)
+            point = Point(linearization, groups, gradient, linearization.transpose(memory.y), objective)
             request, state = self._request(point, state)
+            assert state.memory is not None
             result = iterate(linearization, request, state.memory, self._strategy, state.steps)
             state = self._absorb(point, request, result, state._replace(memory=result.memory))
-            report = Report(
-                step=state.steps + 1,
-                violation=violation,
-                violations=violations,
-                beta=request.beta,
-                merit_parameter=result.memory.tau,
-                ratio_parameter=result.memory.xi,
-                jacobian_products=linearization.products,
-                gentle_start=state.gentle_start.active,
-                **result.report,
-            )
+            report = _report(state, request, result, violation, violations, linearization.products)
             alerts, warning = watch(state.alerts, report, result.stuck, self.options)
             if warning:
                 warnings.warn(warning, ConstraintWarning, stacklevel=4)
-            x = None if result.step is None else ranks.share(linearization.x + result.step)
-            self._commit(flat, linearization.x, x, state._replace(steps=report.step, report=report, alerts=alerts))
+            if result.step is not None:
+                groups.flat.write(ranks.share(x + result.step))
+            self._state = state._replace(steps=report.step, report=report, alerts=alerts)
         return loss
 
     @torch.compiler.disable
@@ -153,25 +137,24 @@ class ConstrainedOptimizer(Optimizer):
             raise ValueError(f"Invalid tol: {tol!r} (expected a finite number of at least 0)")
         if type(max_steps) is not int or max_steps < 0:
             raise ValueError(f"Invalid max_steps: {max_steps!r} (expected an integer of at least 0)")
-        groups = self._groups()
-        flat, start = groups.flat, groups.flat.values()
-        ranks = connect(self._distributed, self._process_group, flat.device)
-        with exact_arithmetic(flat.device):
-            here = self._linearize(flat, ranks)
+        groups, ranks = self._groups(), self._ranks()
+        flat = groups.flat
+        with self._atomically(flat) as x, ExactArithmetic(flat.device):
+            here = self._linearize(flat, ranks, x)
             initial = least = here.violations()[0]
             check_agreement(here, None)
-            state = self._fitted(self._state, here, groups)
-            metric, best, steps = self._restoration_metric(groups, state), start, 0
+            metric, best, steps = self._restoration_metric(groups, self._fitted(here, groups)[0]), x, 0
             memory: Memory | None = Memory(torch.zeros_like(here.c), 0.0, 0.0)
-            with flat.visiting(start, start):
-                while least > tol and steps < max_steps and memory is not None:
-                    step, memory = restoration_step(here, metric, memory, self._strategy, steps)
-                    steps += 1
-                    if step is not None:
-                        flat.write(ranks.share(here.x + step))
-                        here = here.again()
-                        violation = here.violations()[0]
-                        best, least = (here.x, violation) if violation < least else (best, least)
+            while least > tol and steps < max_steps and memory is not None:
+                step, memory = restoration_step(here, metric, memory, self._strategy, steps)
+                steps += 1
+                if step is not None:
+                    flat.write(ranks.share(here.x + step))
+                    here = here.again()
+                    violation = here.violations()[0]
+                    best, least = (here.x, violation) if violation < least else (best, least)
+            if best is not here.x:
+                flat.write(best)
             if least > tol:
                 warnings.warn(
                     f"restore_feasibility could not reach tol={tol:g}: the violation is {least:.2e} after {steps} "
@@ -180,18 +163,17 @@ class ConstrainedOptimizer(Optimizer):
                     ConstraintWarning,
                     stacklevel=3,
                 )
-            self._commit(flat, start, best, self._state)
         return Restoration(converged=least <= tol, violation=least, initial_violation=initial, steps=steps)
 
-    def _commit(self, flat: FlatParameters, old: Tensor, new: Tensor | None, state: State) -> None:
-        before = self._state
+    @contextmanager
+    def _atomically(self, flat: FlatParameters) -> Iterator[Tensor]:
+        """Yield the parameters' values. If the body raises, put them and the state back."""
+        x, state = flat.values(), self._state
         try:
-            if new is not None:
-                flat.write(new)
-            self._state = state
+            yield x
         except BaseException:
-            flat.write(old)
-            self._state = before
+            flat.place(x)
+            self._state = state
             raise
 
     def _groups(self) -> Groups:
@@ -199,43 +181,44 @@ class ConstrainedOptimizer(Optimizer):
         self._flat = groups.flat
         return groups
 
-    def _linearize(self, flat: FlatParameters, ranks: Ranks) -> Linearization:
-        linearization = Linearization(self._constraints, flat, ranks, self._state.steps)
-        if self.options.check_derivatives and not self._checked:
-            with ranks.together():
-                for block in linearization.blocks:
-                    check_derivatives(block, linearization.x)
-            self._checked = True
-        return linearization
+    def _device(self) -> torch.device:
+        """Where the trainable parameters are now, which `module.to()` may have changed."""
+        return (self._flat or self._groups().flat).tensors[0].device
 
-    def _linearize_alone(self) -> Linearization:
+    def _ranks(self) -> Ranks:
+        return connect(self._distributed, self._process_group, self._device())
+
+    def _linearize(self, flat: FlatParameters, ranks: Ranks, x: Tensor) -> Linearization:
+        check = self.options.check_derivatives
+        return Linearization(self._constraints, flat, ranks, self._state.steps, x=x, check=check)
+
+    def _linearize_alone(self, draw: int) -> Linearization:
         """Evaluate without communicating, for calls that only one rank may make."""
         flat = self._groups().flat
-        with exact_arithmetic(flat.device):
-            return Linearization(self._constraints, flat, Ranks(), self._state.steps)
+        with ExactArithmetic(flat.device):
+            return Linearization(self._constraints, flat, ALONE, draw)
 
-    def _fitted(self, state: State, linearization: Linearization, groups: Groups) -> State:
-        """Adapt the state to the parameters and constraints as they are now."""
-        memory, flat, ranks = state.memory, groups.flat, linearization.ranks
-        if memory is None:
-            memory = Memory(
-                torch.zeros_like(linearization.c), self.options.merit_parameter, self.options.ratio_parameter
-            )
-            return State(0, groups.trainable, linearization.leaves, linearization.nesting, memory=memory)
-        if (memory.y.device, memory.y.dtype) != (flat.device, flat.dtype):
+    def _fitted(self, linearization: Linearization, groups: Groups) -> tuple[State, Memory]:
+        """Return the state and its memory, adapted to the parameters and constraints as they are now."""
+        state, flat, ranks = self._state, groups.flat, linearization.ranks
+        if state.memory is not None and (state.memory.y.device, state.memory.y.dtype) != (flat.device, flat.dtype):
             state = checkpoint.moved(state, flat.device, flat.dtype)
-            return self._fitted(state, linearization, groups)
-        resized = linearization.leaves != state.leaves
+        memory, leaves, nesting = state.memory, linearization.leaves, linearization.nesting
+        if memory is None:
+            options = self.options
+            memory = Memory(torch.zeros_like(linearization.c), options.merit_parameter, options.ratio_parameter)
+            return state._replace(trainable=groups.trainable, leaves=leaves, nesting=nesting, memory=memory), memory
+        resized = leaves != state.leaves
         if ranks.size > 1:
             resized = bool(ranks.read(maxima=[memory.y.new_full((), resized)])[0])
         if resized:
             memory = memory._replace(y=torch.zeros_like(linearization.c), kkt_norm=math.inf, cache=JacobianCache())
-            state = state._replace(leaves=linearization.leaves, nesting=linearization.nesting, resized=True)
+            state = state._replace(leaves=leaves, nesting=nesting, resized=True, memory=memory)
         if groups.trainable != state.trainable:
             memory = memory._replace(kkt_norm=math.inf, cache=JacobianCache())
             moments = state.moments and groups.carry_over(state.moments, state.trainable, state.steps)
-            state = state._replace(trainable=groups.trainable, moments=moments, pairs=None)
-        return state._replace(memory=memory)
+            state = state._replace(trainable=groups.trainable, moments=moments, pairs=None, memory=memory)
+        return state, memory
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         if isinstance(param_group, dict):
@@ -246,29 +229,30 @@ class ConstrainedOptimizer(Optimizer):
 
     def _problem(self) -> dict[str, Any]:
         parameters = [parameter for group in self.param_groups for parameter in group["params"]]
-        ranks = connect(self._distributed, self._process_group, parameters[0].device)
-        names = [function.name for function in self._constraints.functions]
-        return checkpoint.describe(
-            self._method, parameters, names, (ranks.rank, ranks.size) if ranks.sharded else (0, 1)
-        )
+        names, ranks = [function.name for function in self._constraints.functions], self._ranks()
+        shard = (ranks.rank, ranks.size) if ranks.sharded else (0, 1)
+        return checkpoint.describe(self._method, parameters, names, shard)
 
     def state_dict(self) -> dict[str, Any]:
         """Return torch's usual entries, and the method's own state under `"sisqo"`."""
-        return super().state_dict() | {checkpoint.KEY: checkpoint.encode(self._state, self._problem())}
+        differenced = [function.name for function in self._constraints.functions if function.uses_differences]
+        return super().state_dict() | {checkpoint.KEY: checkpoint.encode(self._state, self._problem(), differenced)}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Load a state dict, from any device. If it is for another problem, raise and change nothing."""
-        state = checkpoint.decode(state_dict, self._problem())
+        state, differenced = checkpoint.decode(state_dict, self._problem())
         if state.memory is not None and not state.resized:
             self._check_constraint_shapes(state)
         flat = self._groups().flat
         state = checkpoint.moved(state, flat.device, flat.dtype)
         super().load_state_dict({key: value for key, value in state_dict.items() if key != checkpoint.KEY})
         self._state = state
+        for function in self._constraints.functions:
+            function.uses_differences |= function.name in differenced
 
     def _check_constraint_shapes(self, state: State) -> None:
         try:
-            leaves = self._linearize_alone().leaves
+            leaves = self._linearize_alone(state.steps - 1).leaves
         except Exception:  # the constraints may need data that arrives with the first batch; step() reports errors
             return
         saved, here = ({leaf.name or "constraint": leaf.shape for leaf in group} for group in (state.leaves, leaves))
@@ -279,10 +263,27 @@ class ConstrainedOptimizer(Optimizer):
         own = ("_constraints", "_strategy", "_distributed", "_process_group", "_state")
         return super().__getstate__() | {name: getattr(self, name) for name in own}
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        if "_constraints" in state:  # torch also calls this from load_state_dict
-            self._forget_derived()
+    def __deepcopy__(self, memo: dict[int, Any]) -> "ConstrainedOptimizer":
+        memo[id(self._process_group)] = self._process_group  # a connection can be shared, but not copied
+        twin = memo[id(self)] = type(self).__new__(type(self))
+        twin.__setstate__(copy.deepcopy(self.__getstate__(), memo))
+        return twin
+
+
+def _report(
+    state: State, request: Request, result: Result, violation: float, violations: dict[str, float], products: int
+) -> Report:
+    return Report(
+        step=state.steps + 1,
+        violation=violation,
+        violations=violations,
+        beta=request.beta,
+        merit_parameter=result.memory.tau,
+        ratio_parameter=result.memory.xi,
+        jacobian_products=products,
+        gentle_start=state.gentle_start.active,
+        **result.report,
+    )
 
 
 def _check_choices(strategy: Strategy, distributed: Distribution) -> None:
@@ -291,11 +292,8 @@ def _check_choices(strategy: Strategy, distributed: Distribution) -> None:
         raise TypeError(f"Invalid options: {strategy.options!r} (expected an Options)")
     if jacobian not in get_args(JacobianChoice):
         raise ValueError(f"Invalid jacobian: {jacobian!r} (expected 'auto', 'dense' or 'matrix_free')")
-    if not (
-        preconditioner is None
-        or callable(preconditioner)
-        or (isinstance(preconditioner, str) and preconditioner == "auto")
-    ):
+    automatic = isinstance(preconditioner, str) and preconditioner == "auto"
+    if not (automatic or preconditioner is None or callable(preconditioner)):
         raise ValueError(f"Invalid preconditioner: {preconditioner!r} (expected 'auto', None or a callable)")
     if distributed not in get_args(Distribution):
         raise ValueError(f"Invalid distributed: {distributed!r} (expected 'replicated', 'sharded' or 'off')")

@@ -1,40 +1,22 @@
 """The checkpoint format: the state as plain containers and tensors, which load under `weights_only=True`.
 
-The field names of the records below are part of the format. A new field with a default needs nothing; any other
+The field names of `State` and of the records inside it are part of the format. A new field with a default needs nothing; any other
 change needs a new `FORMAT_VERSION` and a migration in `decode`.
 """
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, get_args, get_origin, get_type_hints
 
 import torch
 from torch import Tensor
 
-from sisqo_torch.constraints.structure import Leaf
-from sisqo_torch.linalg.lbfgs import SecantPairs
-from sisqo_torch.linalg.spectral import Spectrum
-from sisqo_torch.optim.alerts import Alerts
-from sisqo_torch.optim.gentle_start import GentleStart
-from sisqo_torch.optim.state import Moments, State
+from sisqo_torch.optim.state import State
 from sisqo_torch.ranks import widest_dtype
-from sisqo_torch.report import Report
 from sisqo_torch.step.jacobian_cache import JacobianCache
-from sisqo_torch.step.records import Memory
 
 FORMAT_VERSION = 1
 KEY = "sisqo"
-
-_RECORDS: dict[str, Callable[..., Any]] = {
-    "memory": Memory,
-    "cache": JacobianCache,
-    "spectrum": Spectrum,
-    "alerts": Alerts,
-    "report": Report,
-    "moments": Moments,
-    "gentle_start": GentleStart,
-    "pairs": SecantPairs,
-}
 
 
 def describe(method: str, parameters: Sequence[Tensor], names: list[str], shard: tuple[int, int]) -> dict[str, Any]:
@@ -47,19 +29,21 @@ def describe(method: str, parameters: Sequence[Tensor], names: list[str], shard:
     }
 
 
-def encode(state: State, problem: dict[str, Any]) -> dict[str, Any]:
-    return {"format_version": FORMAT_VERSION, "problem": problem, "state": _plain(state)}
+def encode(state: State, problem: dict[str, Any], differenced: list[str]) -> dict[str, Any]:
+    """`differenced` names the constraints whose Jv comes from finite differences."""
+    return {"format_version": FORMAT_VERSION, "problem": problem, "state": _plain(state), "differenced": differenced}
 
 
 def _plain(value: Any) -> Any:
-    if isinstance(value, Report):
+    if dataclasses.is_dataclass(value) and not isinstance(value, type):
         return dataclasses.asdict(value)
     if hasattr(value, "_asdict"):
         return {name: _plain(item) for name, item in value._asdict().items()}
     return tuple(map(_plain, value)) if isinstance(value, tuple) else value
 
 
-def decode(state_dict: dict[str, Any], problem: dict[str, Any]) -> State:
+def decode(state_dict: dict[str, Any], problem: dict[str, Any]) -> tuple[State, list[str]]:
+    """Undo `encode`, if the checkpoint is for `problem`."""
     if KEY not in state_dict:
         raise ValueError(f"This state dict was not saved by {problem['optimizer']}: it has no '{KEY}' entry.")
     saved = state_dict[KEY]
@@ -72,13 +56,9 @@ def decode(state_dict: dict[str, Any], problem: dict[str, Any]) -> State:
         for aspect, here in problem.items():
             if _listed(saved["problem"][aspect]) != _listed(here):
                 raise mismatch(aspect, saved["problem"][aspect], here)
-        state: State = _record(State, saved["state"])
-        leaves = tuple(
-            Leaf(leaf["name"], tuple(leaf["shape"]), leaf["is_complex"]) for leaf in saved["state"]["leaves"]
-        )
-    except (KeyError, TypeError) as error:
+        return _restored(State, saved["state"]), list(saved["differenced"])
+    except (KeyError, TypeError, AttributeError) as error:
         raise ValueError(f"The checkpoint is damaged: {error!r}.") from error
-    return state._replace(leaves=leaves, trainable=tuple(state.trainable))
 
 
 def mismatch(aspect: str, saved: Any, here: Any) -> ValueError:
@@ -92,28 +72,36 @@ def _listed(value: Any) -> Any:
     return [_listed(item) for item in value] if isinstance(value, tuple | list) else value
 
 
-def _record(kind: Callable[..., Any], fields: dict[str, Any]) -> Any:
-    nested = {
-        name: _record(_RECORDS[name], item)
-        for name, item in fields.items()
-        if name in _RECORDS and isinstance(item, dict)
-    }
-    return kind(**fields | nested)
+def _restored(annotation: Any, value: Any) -> Any:
+    """Undo `_plain`. The annotations say which dicts were records."""
+    if get_origin(annotation) is tuple:
+        return tuple(_restored(get_args(annotation)[0], item) for item in value)
+    kinds: tuple[Any, ...] = (annotation, *get_args(annotation))
+    for kind in kinds:
+        if value is not None and (hasattr(kind, "_fields") or hasattr(kind, "__dataclass_fields__")):
+            hints = get_type_hints(kind)
+            return kind(**{name: _restored(hints[name], item) for name, item in value.items()})
+    return value
 
 
 def moved(state: State, device: torch.device, dtype: torch.dtype) -> State:
-    """Return the state on `device` and in `dtype`. A dense Jacobian keeps the widest dtype that the device has."""
-    if state.memory is None:
+    """Return the state on `device`, for parameters of `dtype`."""
+    memory = state.memory
+    if memory is None:
         return state
-    cache = state.memory.cache
-    cache = _cast(cache, device, dtype if cache.matrix is None else widest_dtype(device))
-    state = _cast(state._replace(memory=state.memory._replace(cache=JacobianCache())), device, dtype)
-    assert state.memory is not None
-    scale = None if cache.scale is None else cache.scale.to(dtype)
-    return state._replace(memory=state.memory._replace(cache=cache._replace(scale=scale)))
+    dtypes: set[torch.dtype] = set()
+    _mapped(state, lambda tensor: dtypes.add(tensor.dtype))
+    if memory.y.dtype == dtype and (torch.float64 not in dtypes or widest_dtype(device) == torch.float64):
+        return _mapped(state, lambda tensor: tensor.to(device))
+    # The cached Jacobian mixes dtypes, and is only as accurate as the old ones: the next step forms it anew.
+    state = state._replace(memory=memory._replace(cache=JacobianCache()))
+    return _mapped(state, lambda tensor: (tensor.to(dtype) if tensor.is_floating_point() else tensor).to(device))
 
 
-def _cast(value: Any, device: torch.device, dtype: torch.dtype) -> Any:
+def _mapped(value: Any, function: Callable[[Tensor], Any]) -> Any:
     if isinstance(value, Tensor):
-        return value.to(dtype).to(device)
-    return type(value)(*(_cast(item, device, dtype) for item in value)) if hasattr(value, "_asdict") else value
+        return function(value)
+    if not isinstance(value, tuple):
+        return value
+    items = [_mapped(item, function) for item in value]
+    return type(value)(*items) if hasattr(value, "_fields") else tuple(items)

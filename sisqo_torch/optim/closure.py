@@ -6,25 +6,29 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from sisqo_torch.constraints.arithmetic import ExactArithmetic
 from sisqo_torch.constraints.isolation import ModuleShield, RandomState
 from sisqo_torch.constraints.linearization import Linearization
 
 
 class Closure:
+    """The step runs inside `arithmetic`. The closure always runs outside it, so that its gradients are comparable."""
+
     def __init__(self, function: Callable[[], Any] | None, device: torch.device, replayable: bool) -> None:
         self._function = function
+        self.arithmetic = ExactArithmetic(device)
         if replayable:
             self._random = RandomState(device)
-            self._shield = ModuleShield(mute_ddp=False)
-            kind = device.type
-            self._autocast = (kind, torch.get_autocast_dtype(kind), torch.is_autocast_enabled(kind))
+            self._shield = ModuleShield(unwrap=False)
 
     def run(self) -> Any:
+        if self._function is None:
+            return None
         with torch.enable_grad():
-            return None if self._function is None else self._function()
+            return self._function()
 
     def gradient_at(self, point: Tensor, linearization: Linearization) -> Tensor:
-        """Run again at `point` as the first run went: same random draws, same autocast. Leaves no trace."""
+        """Run again at `point` as the first run went: same random draws, same precision. Leaves no trace."""
         flat = linearization.flat
         held = [tensor.grad for tensor in flat.tensors]
         try:
@@ -33,9 +37,9 @@ class Closure:
             with (
                 linearization.ranks.together(),
                 flat.visiting(point, linearization.x),
-                self._random.replayed(),
+                self._random,
                 self._shield(),
-                torch.autocast(*self._autocast),
+                self.arithmetic.suspended(),
             ):
                 self.run()
             return flat.gradient()

@@ -25,19 +25,20 @@ def check_group(group: dict[str, Any]) -> None:
 
 
 def _number(value: Any) -> float:
-    if is_number(value) or (getattr(value, "shape", None) in ((), (1,))):  # schedulers may write tensors
+    if type(value) is float or is_number(value) or (getattr(value, "shape", None) in ((), (1,))):  # schedulers may write tensors
         return float(value)
     return math.nan
 
 
 class Groups:
-    """The groups as they stand at one step. Frozen parameters are left out of the flat vector."""
+    """The groups as they stand at one step. Frozen and repeated parameters are left out of the flat vector."""
 
     def __init__(self, param_groups: list[dict[str, Any]], cached: FlatParameters | None) -> None:
         self.param_groups = param_groups
         self.parameters = [parameter for group in param_groups for parameter in group["params"]]
         owners = [index for index, group in enumerate(param_groups) for _ in group["params"]]
-        self.trainable = tuple(index for index, parameter in enumerate(self.parameters) if parameter.requires_grad)
+        positions = {id(p): index for index, p in enumerate(self.parameters) if p.requires_grad}
+        self.trainable = tuple(sorted(positions.values()))
         self.owners = [owners[index] for index in self.trainable]
         tensors = [self.parameters[index] for index in self.trainable]
         self.flat = cached if cached is not None and cached.describes(tensors) else FlatParameters(tensors)
@@ -55,7 +56,7 @@ class Groups:
 
     def relative_rates(self) -> Tensor | None:
         """Each entry's learning rate over the largest, or `None` if all are equal."""
-        if all(self.ratios[owner] == 1 for owner in self.owners):
+        if min(self.ratios) == max(self.ratios) or all(self.ratios[owner] == 1 for owner in self.owners):
             return None
         rates = torch.empty(self.flat.size, dtype=self.flat.dtype, device=self.flat.device)
         for span, owner, _ in self.spans():
@@ -64,6 +65,8 @@ class Groups:
 
     def spans(self, labels: tuple[int, ...] | None = None) -> list[tuple[slice, int, int]]:
         """Split the flat vector into runs with one group and one label: (slice, group index, label)."""
+        if len(self.param_groups) == 1 and (not labels or min(labels) == max(labels)):
+            return [(slice(0, self.flat.size), 0, labels[0] if labels else 0)]
         runs: list[tuple[slice, int, int]] = []
         start = 0
         for size, owner, label in zip(self.flat.sizes, self.owners, labels or [0] * len(self.owners), strict=True):
@@ -76,15 +79,16 @@ class Groups:
         """Where the flat vector lies within one of all the parameters, or `None` if nothing is frozen."""
         if len(self.trainable) == len(self.parameters):
             return None
+        trainable = set(self.trainable)
         flags = [
-            torch.full((real_size(p.shape, p.is_complex()),), p.requires_grad, device=self.flat.device)
-            for p in self.parameters
+            torch.full((real_size(p.shape, p.is_complex()),), index in trainable, device=self.flat.device)
+            for index, p in enumerate(self.parameters)
         ]
         return torch.cat(flags)
 
     def finite_gradient(self, ranks: Ranks) -> Tensor:
         gradient = self.flat.gradient()
-        if math.isfinite(ranks.read(maxima=[gradient.norm()])[0]):
+        if math.isfinite(ranks.read(maxima=[torch.dot(gradient, gradient)])[0]):
             return gradient
         names = [name for group in self.param_groups for name in group.get("param_names", ())]
         for index in self.trainable:
@@ -92,8 +96,8 @@ class Groups:
             if grad is not None and not as_real(grad.to_dense()).isfinite().all():
                 which = f"'{names[index]}'" if names else f"{index} (shape {tuple(grad.shape)})"
                 raise ValueError(f"The gradient of parameter {which} is not finite (NaN or inf). Skip this batch.")
-        where = "on some rank, or " if ranks.size > 1 else "in norm: it "
-        raise ValueError(f"The gradient is not finite (NaN or inf) {where}overflows {gradient.dtype}. Skip this batch.")
+        where = "is not finite (NaN or inf) on some rank, or its" if ranks.size > 1 else "is so large that its"
+        raise ValueError(f"The gradient {where} norm overflows {gradient.dtype}. Skip this batch.")
 
     def carry_over(self, moments: Moments, earlier: tuple[int, ...], step: int) -> Moments:
         """Keep the moments of parameters that are still trained, and start those of new ones from zero."""

@@ -1,15 +1,22 @@
 """Joins the processes of a distributed run, and checks that they are solving the same problem."""
 
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
 
 from sisqo_torch.constraints.linearization import Linearization
-from sisqo_torch.ranks import ALONE, ProcessGroupRanks, Ranks
+from sisqo_torch.ranks import ALONE, ProcessGroupRanks, Ranks, widest_dtype
 
 Distribution = Literal["replicated", "sharded", "off"]
+
+_REMEDIES = {
+    "parameters": "Wrap the model in DistributedDataParallel.",
+    "constraints": 'Give every rank the same points, or pass distributed="sharded" if each holds its own.',
+    "gradients": "Average them before step(), as DistributedDataParallel does.",
+}
+_ROUNDINGS = 100  # by which ranks may differ, since kernels on accelerators need not round alike
 
 
 def connect(distribution: Distribution, group: "dist.ProcessGroup | None", device: torch.device) -> Ranks:
@@ -23,31 +30,40 @@ def check_agreement(linearization: Linearization, gradient: Tensor | None) -> No
     ranks = linearization.ranks
     if ranks.size == 1:
         return
-    off = 'If the ranks train separate models, pass distributed="off".'
-    vectors = {
-        f"The parameters differ between ranks. Wrap the model in DistributedDataParallel. {off}": linearization.x
-    }
+    vectors = {"parameters": linearization.x}
     if not ranks.sharded:
-        remedy = 'Give every rank the same points, or pass distributed="sharded" if each holds its own.'
-        vectors[f"The constraints differ between ranks. {remedy} {off}"] = linearization.c
+        vectors["constraints"] = linearization.c
     if gradient is not None:
-        remedy = "Average them before step(), as DistributedDataParallel does."
-        vectors[f"The gradients differ between ranks. {remedy} {off}"] = gradient
-    marks = torch.cat([_fingerprint(vector) for vector in vectors.values()])
-    extremes = ranks.read(maxima=[*marks, *-marks])
-    highest, spread = extremes[: len(marks)], [a + b for a, b in zip(extremes, extremes[len(marks) :], strict=False)]
-    for index, message in enumerate(vectors):
-        length_gap, *gaps = spread[3 * index : 3 * index + 3]
-        # Kernels on accelerators need not round alike, and c may consist of little but rounding.
-        slack = (
-            100 * linearization.eps * (highest[3 * index + 1] + (highest[1] if index == 1 and not ranks.sharded else 0))
-        )
-        if length_gap or max(gaps) > min(slack, 0.1 * highest[3 * index + 1] + slack / 10):
-            raise ValueError(message)
+        vectors["gradients"] = gradient
+    spreads = dict(zip(vectors, _spreads(list(vectors.values()), ranks), strict=True))
+    eps = torch.finfo(linearization.x.dtype).eps
+    for name, spread in spreads.items():
+        # Near a solution c is little but the rounding of larger terms, for whose size the parameters stand in.
+        size = spread.norm + (spreads["parameters"].norm if name == "constraints" else 0.0)
+        if spread.length_gap or spread.value_gap > _ROUNDINGS * eps * size:
+            raise ValueError(
+                f"The {name} differ between ranks. {_REMEDIES[name]} "
+                'If the ranks train separate models, pass distributed="off".'
+            )
 
 
-def _fingerprint(vector: Tensor) -> Tensor:
-    """The length, the norm, and a projection that depends on the order of the entries."""
-    weights = torch.linspace(-1, 2, len(vector), dtype=vector.dtype, device=vector.device).mul_(40).sin_()
-    projection = torch.dot(vector, weights) / max(len(vector), 1) ** 0.5
-    return torch.stack([vector.new_full((), len(vector)), vector.norm(), projection])
+class _Spread(NamedTuple):
+    """How one vector varies over the ranks."""
+
+    norm: float
+    length_gap: float
+    value_gap: float  # of the order of the largest distance between two ranks' copies
+
+
+def _spreads(vectors: list[Tensor], ranks: Ranks) -> list[_Spread]:
+    """Compare lengths, norms, and a projection that depends on the order of the entries, in one collective."""
+    like = vectors[0]
+    weights = torch.arange(1, 1 + max(map(len, vectors)), dtype=like.dtype, device=like.device).sin_()
+    marks = []
+    for vector in vectors:
+        length = vector.new_full((), len(vector), dtype=widest_dtype(like.device))
+        marks += [length, vector.norm(), torch.dot(vector, weights[: len(vector)])]
+    extremes = ranks.read(maxima=[*marks, *(-mark for mark in marks)])
+    highest, negated_lowest = extremes[: len(marks)], extremes[len(marks) :]
+    gaps = [high + negated for high, negated in zip(highest, negated_lowest, strict=True)]
+    return [_Spread(highest[i + 1], gaps[i], max(gaps[i + 1], gaps[i + 2])) for i in range(0, len(marks), 3)]
