@@ -22,6 +22,7 @@ def minres(
     The preconditioner must be positive definite. `stop` sees the residual b − Ax itself, not a preconditioned one.
     """
     limits = torch.finfo(rhs.dtype)
+    shortest = limits.tiny**0.5  # below this a length is unreliable, since its square underflows
 
     def precondition(vector: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         smoothed = vector if preconditioner is None else preconditioner(vector)
@@ -30,11 +31,11 @@ def minres(
 
     x, residual, lanczos = torch.zeros_like(rhs), rhs.clone(), rhs
     smoothed, first_energy, beta = precondition(rhs)
-    remaining = beta  # the preconditioned norm of the residual
+    remaining = torch.threshold(beta, shortest, 0.0)  # the preconditioned norm of the residual
     previous = older = old = x  # placeholders until the first iteration ends
     cos = sin = above = far_above = scale = beta
     for iteration in range(1, max_iterations + 1):
-        divisor = beta.clamp_min(limits.tiny)
+        divisor = beta.clamp_min(shortest)
         current = lanczos / divisor
         basis = current if preconditioner is None else smoothed / divisor
         lanczos, alpha = system.apply(basis)
@@ -65,7 +66,7 @@ def minres(
             *values, norm, left, now, first = system.ranks.read(sums, [*maxima, scale, remaining, energy, first_energy])
             if not math.isfinite(sum(values) + now):
                 return Solution(x, residual, iteration, Status.NOT_FINITE)
-            if first < 0 or now < -limits.eps * norm**2:
+            if first < 0 or now < -limits.eps * norm**2 or (first == 0 and not system.is_negligible(rhs)):
                 return Solution(x, residual, iteration, Status.INDEFINITE_PRECONDITIONER)
             if stop.accepts(values):
                 return Solution(x, residual, iteration, Status.CONVERGED)

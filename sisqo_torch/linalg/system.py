@@ -31,6 +31,10 @@ class System:
         product = product.clone() if product is v else product
         return product, self.dot(v, product)
 
+    def is_negligible(self, v: Tensor) -> bool:
+        """Whether v is so short that a quadratic form of it may underflow to zero. Reads the host."""
+        return self.ranks.read([self.local_dot(v, v)])[0] < torch.finfo(v.dtype).tiny ** 0.5
+
 
 class Status(enum.Enum):
     CONVERGED = "the stopping rule was met"
