@@ -1,0 +1,94 @@
+"""The spectral and Nyström preconditioners against dense formulas."""
+
+import pytest
+import torch
+
+from sisqo_torch.linalg.cg import cg
+from sisqo_torch.linalg.minres import minres
+from sisqo_torch.linalg.spectral import Spectrum, eigenpairs, nystrom, row_space
+from sisqo_torch.linalg.system import ResidualBelow, Status, System
+from tests.linalg.matrices import relative_error, with_eigenvalues
+
+
+def rebuilt(spectrum):
+    return spectrum.vectors.T * spectrum.values @ spectrum.vectors
+
+
+def matrix_of(operator, size, like):
+    return torch.stack([operator(column) for column in torch.eye(size, **like)]).cpu().double()
+
+
+def rounding(like):
+    return 1e3 * torch.finfo(like["dtype"]).eps
+
+
+@pytest.mark.parametrize("damping", [0.0, 0.5])
+def test_the_inverse_serves_any_damping(damping, like):
+    gram = with_eigenvalues(torch.linspace(1, 9, 8))
+    inverse = matrix_of(eigenpairs(gram.to(**like)).inverse(damping), 8, like)
+    assert relative_error(inverse, (gram + damping * torch.eye(8)).inverse()) < rounding(like)
+
+
+@pytest.mark.parametrize("rank", [0, 3])
+def test_the_eigenvalues_of_a_singular_matrix_are_positive(rank, like):
+    factor = torch.randn(8, rank, **like)
+    spectrum = eigenpairs(factor @ factor.T)
+    assert (spectrum.values > 0).all() and (spectrum.values.diff() >= 0).all()
+    assert spectrum.inverse(0.0)(torch.ones(8, **like)).isfinite().all()
+    torch.testing.assert_close(rebuilt(spectrum), factor @ factor.T, rtol=0, atol=rounding(like))
+
+
+def test_deflation_levels_the_known_eigenvalues_and_leaves_the_rest(like):
+    gram = with_eigenvalues(torch.tensor([1.0, 2.0, 3.0, 4.0, 20.0, 50.0]))
+    whole = eigenpairs(gram.to(**like))
+    deflation = matrix_of(Spectrum(whole.vectors[3:], whole.values[3:]).deflation(0.5), 6, like)
+    values = torch.linalg.eigvalsh(deflation @ (gram + 0.5 * torch.eye(6)))
+    assert relative_error(values, torch.tensor([1.5, 2.5, 3.5, 4.5, 4.5, 4.5])) < rounding(like)
+
+
+def test_deflation_stays_positive_definite_over_a_huge_range(like):
+    vectors = torch.linalg.qr(torch.randn(12, 4, dtype=torch.float64)).Q.T.to(**like)
+    deflation = Spectrum(vectors, torch.tensor([1e-10, 1.0, 1e10, 1e20], **like)).deflation(0.0)
+    assert torch.linalg.eigvalsh(matrix_of(deflation, 12, like))[0] > 0
+
+
+@pytest.mark.parametrize("rank", [2, 4])
+def test_the_row_space(rank, like):
+    rows = torch.randn(4, rank, **like) @ torch.randn(rank, 10, **like)
+    spectrum = row_space(rows)
+    assert relative_error(rebuilt(spectrum), rows.T @ rows) < rounding(like)
+    assert torch.linalg.matrix_norm(spectrum.vectors.cpu(), 2) < 1 + rounding(like)
+    leading = spectrum.vectors[-rank:]
+    assert relative_error(leading @ leading.T, torch.eye(rank)) < 100 * rounding(like)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_nystrom_matches_its_formula(seed, like):
+    torch.manual_seed(seed)
+    gram, sketch = with_eigenvalues(torch.logspace(0, 2, 20)), torch.randn(6, 20, dtype=torch.float64)
+    images = sketch @ gram
+    expected = images.T @ torch.linalg.solve(images @ sketch.T, images)
+    assert relative_error(rebuilt(nystrom(gram.to(**like).mv, sketch.to(**like))), expected) < rounding(like)
+
+
+@pytest.mark.parametrize("rank", [0, 3])
+def test_nystrom_recovers_a_low_rank_operator_and_gives_a_valid_preconditioner(rank, like):
+    factor = torch.randn(20, rank, **like)
+    gram = factor @ factor.T
+    spectrum = nystrom(gram.mv, torch.randn(8, 20, **like))
+    assert (rebuilt(spectrum) - gram).norm() <= rounding(like) * (gram.norm() + 1)
+    assert torch.linalg.eigvalsh(matrix_of(spectrum.deflation(1e-3), 20, like))[0] > 0
+
+
+@pytest.mark.parametrize("solver", [cg, minres])
+def test_nystrom_cuts_the_iterations_on_a_decaying_spectrum(solver, like):
+    gram, damping = with_eigenvalues(0.6 ** torch.arange(60.0)).to(**like), 1e-4
+    system, rhs = System(lambda w: gram @ w + damping * w), torch.randn(60, **like)
+    preconditioner = nystrom(gram.mv, torch.randn(24, 60, **like)).deflation(damping)
+    plain, fast = (
+        solver(system, rhs, ResidualBelow(1e-3 * rhs.norm().item()), max_iterations=500, preconditioner=choice)
+        for choice in (None, preconditioner)
+    )
+    assert plain.status is fast.status is Status.CONVERGED
+    assert 3 * fast.iterations <= plain.iterations
+    assert relative_error(system.operator(fast.x), rhs) < 5e-3
