@@ -69,6 +69,8 @@ class ConstantBeta(BetaScheduler):
     """Holds β at `beta`, by default the optimizer's."""
 
     def __init__(self, optimizer: ConstrainedOptimizer, beta: float | None = None) -> None:
+        if beta is not None and not (is_number(beta) and 0 < beta <= 1):
+            raise ValueError(f"Invalid beta: {beta!r} (expected None or a number in (0, 1])")
         self.beta = beta
         super().__init__(optimizer)
 
@@ -94,6 +96,8 @@ class LambdaBeta(BetaScheduler):
     """β₀ · beta_lambda(k), as `LambdaLR` does for the learning rate."""
 
     def __init__(self, optimizer: ConstrainedOptimizer, beta_lambda: Callable[[int], float]) -> None:
+        if not callable(beta_lambda):
+            raise ValueError(f"Invalid beta_lambda: {beta_lambda!r} (expected a function of the step number)")
         self.beta_lambda = beta_lambda
         super().__init__(optimizer)
 
