@@ -41,7 +41,10 @@ class Block:
             while True:
                 try:
                     through = self._through_func if function.route == "func" else self._through_autograd
-                    recorded = function.isolated(self._random, through)
+                    value, pullback = function.isolated(self._random, through)
+                    if function.proven_route != function.route and _next_route(function) and value.rows.numel():
+                        pullback(torch.zeros_like(value.rows), False)  # some operations fail only here
+                        function.proven_route = function.route
                     break
                 except (RuntimeError, _OutOfReach) as error:
                     following = _next_route(function)
@@ -54,7 +57,7 @@ class Block:
         if first_error is not None:
             how = "autograd, one point at a time" if function.route == "loop" else "autograd"
             function.note(f"torch.func cannot run it, so it goes through {how}", first_error)
-        return recorded
+        return value, pullback
 
     def _through_func(self) -> tuple[Value, Pullback]:
         described: list[Value] = []
@@ -68,9 +71,6 @@ class Block:
         value = described.pop()
         if c.requires_grad or value.detached:
             raise _OutOfReach("it depends on tensors that are not among its inputs")
-        if not self.function.func_backward_works and c.numel():
-            pullback(torch.zeros_like(c), create_graph=False)  # some operations fail only here
-            self.function.func_backward_works = True
         return value._replace(rows=c), lambda w, keep_graph: pullback(w, create_graph=keep_graph)[0]
 
     def _through_autograd(self) -> tuple[Value, Pullback]:
@@ -135,17 +135,28 @@ class Block:
     def dense(self) -> Tensor:
         """Return J, by the fastest way that works for this function."""
         function = self.function
-        if function.batches_rows:
+        if function.batches_rows is not False:
             try:
-                with warnings.catch_warnings():
-                    warnings.filterwarnings("ignore", message=".*performance drop")
-                    return self._by_points() if function.pointwise and function.route == "func" else self._by_rows()
+                return self._batched()
             except torch.OutOfMemoryError:
                 raise
             except RuntimeError as error:
                 function.batches_rows = False
                 function.note("vmap cannot batch its backward pass, so J is formed row by row", error)
         return torch.stack([self.transpose(row) for row in self._identity()])
+
+    def _batched(self) -> Tensor:
+        function = self.function
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", message=".*performance drop")
+            matrix = self._by_points() if function.pointwise and function.route == "func" else self._by_rows()
+        if function.batches_rows is None:  # vmap gets some operations wrong without a word, cdist among them
+            w = torch.arange(1, len(self.c) + 1, dtype=self.c.dtype, device=self.c.device).sin_()
+            size = matrix.norm()
+            if (w @ matrix - self.transpose(w)).norm() > max(self.eps**0.5, 16 * self.eps) * size:
+                raise RuntimeError("its result disagrees with Jᵀw")
+            function.batches_rows = True if size > 0 else None
+        return matrix
 
     def _identity(self) -> Tensor:
         return torch.eye(len(self.c), dtype=self.c.dtype, device=self.c.device)
@@ -184,7 +195,9 @@ class _AutogradPullback:
         tensors = self._flat.tensors
         with self._function.backward_shield():
             parts: list[Any] = list(
-                torch.autograd.grad(self._rows, tensors, w, retain_graph=True, create_graph=keep_graph, allow_unused=True)
+                torch.autograd.grad(
+                    self._rows, tensors, w, retain_graph=True, create_graph=keep_graph, allow_unused=True
+                )
             )
         if self._zeros is None:
             unused = [index for index, part in enumerate(parts) if part is None]

@@ -1,5 +1,6 @@
 """The one-time test of a constraint's derivatives against each other and against finite differences."""
 
+import math
 from contextlib import suppress
 
 import torch
@@ -9,8 +10,9 @@ from sisqo_torch.constraints.block import Block
 from sisqo_torch.constraints.structure import label
 
 _WEIGHTINGS = 3
+_MOST_DIRECTIONS = 5
 _TOLERANCE = 0.02
-_WIDEST = 0.1
+_WIDEST, _NARROWEST = 0.1, 1e-7  # finite difference widths, relative to the parameters
 _OPT_OUT = "To go on regardless, pass options=Options(check_derivatives=False)."
 # The probes go where training may never go, so a factorization or an argument check that fails there is no fault.
 _outside_the_domain = suppress(RuntimeError, ValueError, AssertionError)
@@ -26,29 +28,39 @@ def check_derivatives(block: Block, x: Tensor) -> bool:
     def noise(*shape: int) -> Tensor:
         return torch.rand(shape, generator=generator, dtype=x.dtype, device=x.device).mul_(2).sub_(1)
 
-    weights = noise(_WEIGHTINGS, len(block.c))
-    directions = noise(2, len(x)).mul_(x.abs() + x.abs().mean().clamp_min(1e-2))
-    slopes = _slopes(block, weights, directions)
+    def random_direction() -> Tensor:
+        return noise(len(x)).mul_(x.abs() + x.abs().mean().clamp_min(1e-2))
+
+    weights, direction = noise(_WEIGHTINGS, len(block.c)), random_direction()
+    slopes = _slopes(block, weights, direction)
     if not (block.c.isfinite().all() and slopes.isfinite().all()):
         return False
     _check_repeatable(block)
-    error = _finite_difference_error(block, x, weights, directions[0], slopes[0])
-    if error and _finite_difference_error(block, x, weights, directions[1], slopes[1]):
-        raise ValueError(
-            f"{label(block.function.name)} has a wrong derivative: autograd and finite differences disagree by "
-            f"{error:.0%}. Usual causes are a partly detached value, a faulty custom backward, and second "
-            f"derivatives through nn.LayerNorm, which torch gets wrong (write it out with mean and var). {_OPT_OUT}"
-        )
-    _check_forward_product(block, weights, directions[0], slopes[0])
+    _check_forward_product(block, weights, direction, slopes)
     # A layer that starts at zero hides the paths through it, so look at a nearby point too.
-    with _outside_the_domain, block.moved_to(x + _WIDEST * directions[1]) as nearby:
-        _check_forward_product(nearby, weights, directions[0], _slopes(nearby, weights, directions[:1])[0])
+    with _outside_the_domain, block.moved_to(x + _WIDEST * random_direction()) as nearby:
+        _check_forward_product(nearby, weights, direction, _slopes(nearby, weights, direction))
+
+    suspected = False
+    for _ in range(_MOST_DIRECTIONS):
+        error = _finite_difference_error(block, x, weights, direction, slopes)
+        if error == 0 and not suspected:
+            break
+        if error and suspected:
+            raise ValueError(
+                f"{label(block.function.name)} has a wrong derivative: autograd and finite differences disagree by "
+                f"{error:.0%}. Usual causes are a partly detached value, a faulty custom backward, and second "
+                f"derivatives through nn.LayerNorm, which torch gets wrong (write it out with mean and var). {_OPT_OUT}"
+            )
+        suspected |= bool(error)
+        direction = random_direction()
+        slopes = _slopes(block, weights, direction)
     return True
 
 
-def _slopes(block: Block, weights: Tensor, directions: Tensor) -> Tensor:
-    """wᵀJv by way of Jᵀw, with one row for each direction v."""
-    return torch.stack([directions @ block.transpose(w) for w in weights], dim=1)
+def _slopes(block: Block, weights: Tensor, direction: Tensor) -> Tensor:
+    """wᵀJv for each row w of `weights`, by way of Jᵀw."""
+    return torch.stack([torch.dot(block.transpose(w), direction) for w in weights])
 
 
 def _check_repeatable(block: Block) -> None:
@@ -71,28 +83,41 @@ def _check_forward_product(block: Block, weights: Tensor, direction: Tensor, slo
         block.use_differences("Jv and Jᵀw disagree")
 
 
-def _finite_difference_error(block: Block, x: Tensor, weights: Tensor, direction: Tensor, slopes: Tensor) -> float:
-    """Return the relative error of `slopes`, or 0 unless differences clearly contradict them.
+def _finite_difference_error(
+    block: Block, x: Tensor, weights: Tensor, direction: Tensor, slopes: Tensor
+) -> float | None:
+    """Return 0 if differences confirm `slopes`, their relative error if they clearly do not, and otherwise None.
 
-    Kinks, curvature, ripples and rounding show as a gap between the one-sided differences, between widths, or between
-    autograd's slopes at the two ends of the interval. A width is evidence only if the error is far beyond them all.
+    Curvature and rounding show as a gap between successive widths. Kinks, and ripples finer than any width, show as
+    autograd's own slopes jumping about. Differences are evidence only if the error is far beyond both.
     """
-    verdict, previous, width = 0.0, None, _WIDEST
-    while width >= 10 * block.eps ** (2 / 3):
+    previous, width, least_doubt, evidence = None, _WIDEST, math.inf, None
+    while width >= max(10 * block.eps ** (2 / 3), _NARROWEST):
         with _outside_the_domain:
-            ahead = (block.value_at(x + width * direction) - block.c) / width
-            behind = (block.c - block.value_at(x - width * direction)) / width
-            central = weights @ (ahead + behind) / 2
-            error, scale = (central - slopes).norm(), torch.maximum(central.norm(), slopes.norm())
-            if error.isfinite() and error <= max(_TOLERANCE, 16 * block.eps) * scale:
+            change = block.value_at(x + width * direction) - block.value_at(x - width * direction)
+            central = weights @ change / (2 * width)
+            error, scale = (central - slopes).norm().item(), max(central.norm().item(), slopes.norm().item())
+            if error <= max(_TOLERANCE, 16 * block.eps) * scale < math.inf:
                 return 0.0
-            if previous is not None and not verdict:
-                rounding = block.eps * block.c.norm() / width
-                doubt = (ahead - behind).norm() + (central - previous).norm() + rounding
-                if 4 * doubt < torch.minimum(error, central.norm()):
-                    with block.moved_to(x + width * direction) as end:
-                        doubt += (_slopes(end, weights, direction[None])[0] - slopes).norm()
-                    verdict = (error / scale).item() if 4 * doubt < error else 0.0
+            if previous is not None:
+                doubt = ((central - previous).norm() + block.eps * block.c.norm() / width).item()
+                if 4 * doubt < min(error, central.norm().item()) and doubt < least_doubt:
+                    least_doubt, evidence = doubt, (width, error, error / scale)
             previous = central
-        width /= 8
-    return verdict
+        width /= 4
+    if evidence is not None:
+        width, error, relative_error = evidence
+        with _outside_the_domain:
+            if 4 * _roughness(block, x, weights, width * direction, width * slopes) < width * error:
+                return relative_error
+    return None
+
+
+def _roughness(block: Block, x: Tensor, weights: Tensor, offset: Tensor, slopes: Tensor) -> float:
+    """How far autograd's slopes between x − offset and x + offset stray from a straight line."""
+    fractions, changes = x.new_tensor([-1.0, -0.37, 0.61, 1.0])[:, None], []
+    for fraction in fractions:
+        with block.moved_to(x + fraction * offset) as there:
+            changes.append(_slopes(there, weights, offset) - slopes)
+    line = fractions * (changes[-1] - changes[0]) / 2
+    return (torch.stack(changes) - line).norm(dim=1).max().item()

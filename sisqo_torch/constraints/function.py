@@ -43,8 +43,8 @@ class ConstraintFunction:
         self.name, self.declaration = name, declaration
         self.pointwise = isinstance(declaration, PointwiseConstraint)
         self.route: Route = "func" if isinstance(declaration, Constraint) else "autograd"
-        self.func_backward_works = False
-        self.batches_rows = True
+        self.proven_route: Route | None = None  # the one whose backward pass has run
+        self.batches_rows: bool | None = None  # whether vmap gets J right; not known at first
         self.uses_differences = False
         self.checked = False
         self.shield = ModuleShield(unwrap=True)

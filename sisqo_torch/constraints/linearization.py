@@ -26,6 +26,7 @@ class ConstraintSet:
     def __init__(self, constraints: Constraints) -> None:
         self._keys: list[Any] | None = None
         self._container: type | None = None
+        named: list[tuple[str, Any]]
         if isinstance(constraints, Mapping):
             self._keys, named = list(constraints), [(str(key), item) for key, item in constraints.items()]
         elif isinstance(constraints, list | tuple):
@@ -110,7 +111,9 @@ class Linearization:
         values = ALONE.read(maxima=[largest(piece) for piece in pieces]) if leaves else []
         for leaf, value in zip(leaves, values, strict=True):
             if not math.isfinite(value):
-                self.ranks.defer(ValueError(f"{label(leaf.name)} is not finite (NaN or inf) at the current parameters."))
+                self.ranks.defer(
+                    ValueError(f"{label(leaf.name)} is not finite (NaN or inf) at the current parameters.")
+                )
         overall = max(values, default=0.0)
         if self.ranks.size > 1:
             (overall,) = self.ranks.read(maxima=[self._scalar(overall)])
@@ -175,6 +178,7 @@ class Linearization:
 
 def _unshared(product: Tensor, given: Tensor) -> Tensor:
     """Where a function only adds or sums, autograd hands back its argument or a broadcast of it."""
-    if product.is_contiguous() and not product._is_zerotensor() and not torch._C._is_alias_of(product, given):
+    memory = 0 if product._is_zerotensor() else product.untyped_storage().data_ptr()
+    if product.is_contiguous() and memory not in (0, given.untyped_storage().data_ptr()):
         return product
     return torch.empty_like(product, memory_format=torch.contiguous_format).copy_(product)

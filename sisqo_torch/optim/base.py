@@ -21,7 +21,7 @@ from sisqo_torch.optim import checkpoint
 from sisqo_torch.optim.alerts import watch
 from sisqo_torch.optim.closure import Closure
 from sisqo_torch.optim.groups import Groups, check_group
-from sisqo_torch.optim.replicas import Distribution, check_agreement, connect
+from sisqo_torch.optim.replicas import Distribution, check_agreement, connect, guarded
 from sisqo_torch.optim.state import State
 from sisqo_torch.options import Options, is_number
 from sisqo_torch.ranks import ALONE, Ranks
@@ -115,8 +115,7 @@ class ConstrainedOptimizer(Optimizer):
             state, memory = self._fitted(linearization, groups)
             point = Point(linearization, groups, gradient, linearization.transpose(memory.y), objective)
             request, state = self._request(point, state)
-            assert state.memory is not None
-            result = iterate(linearization, request, state.memory, self._strategy, state.steps)
+            result = self._iterate(linearization, request, state)
             state = self._absorb(point, request, result, state._replace(memory=result.memory))
             report = _report(state, request, result, violation, violations, linearization.products)
             alerts, warning = watch(state.alerts, report, result.stuck, self.options)
@@ -146,7 +145,7 @@ class ConstrainedOptimizer(Optimizer):
             metric, best, steps = self._restoration_metric(groups, self._fitted(here, groups)[0]), x, 0
             memory: Memory | None = Memory(torch.zeros_like(here.c), 0.0, 0.0)
             while least > tol and steps < max_steps and memory is not None:
-                step, memory = restoration_step(here, metric, memory, self._strategy, steps)
+                step, memory = restoration_step(here, metric, memory, self._strategy_on(ranks), steps)
                 steps += 1
                 if step is not None:
                     flat.write(ranks.share(here.x + step))
@@ -191,6 +190,19 @@ class ConstrainedOptimizer(Optimizer):
     def _linearize(self, flat: FlatParameters, ranks: Ranks, x: Tensor) -> Linearization:
         check = self.options.check_derivatives
         return Linearization(self._constraints, flat, ranks, self._state.steps, x=x, check=check)
+
+    def _iterate(self, linearization: Linearization, request: Request, state: State) -> Result:
+        ranks, metric = linearization.ranks, request.metric
+        if ranks.size > 1 and metric.hessian is not None:
+            request = request._replace(metric=metric._replace(hessian=guarded(metric.hessian, ranks)))
+        assert state.memory is not None
+        return iterate(linearization, request, state.memory, self._strategy_on(ranks), state.steps)
+
+    def _strategy_on(self, ranks: Ranks) -> Strategy:
+        strategy = self._strategy
+        if ranks.size > 1 and callable(strategy.preconditioner):
+            return strategy._replace(preconditioner=guarded(strategy.preconditioner, ranks))
+        return strategy
 
     def _linearize_alone(self, draw: int) -> Linearization:
         """Evaluate without communicating, for calls that only one rank may make."""

@@ -1,7 +1,7 @@
 """The checkpoint format: the state as plain containers and tensors, which load under `weights_only=True`.
 
-The field names of `State` and of the records inside it are part of the format. A new field with a default needs nothing; any other
-change needs a new `FORMAT_VERSION` and a migration in `decode`.
+The field names of `State` and of the records inside it are part of the format. A new field with a default needs
+nothing; any other change needs a new `FORMAT_VERSION` and a migration in `decode`.
 """
 
 import dataclasses

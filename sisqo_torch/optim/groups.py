@@ -25,7 +25,9 @@ def check_group(group: dict[str, Any]) -> None:
 
 
 def _number(value: Any) -> float:
-    if type(value) is float or is_number(value) or (getattr(value, "shape", None) in ((), (1,))):  # schedulers may write tensors
+    if (
+        type(value) is float or is_number(value) or (getattr(value, "shape", None) in ((), (1,)))
+    ):  # schedulers may write tensors
         return float(value)
     return math.nan
 
