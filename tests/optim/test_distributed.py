@@ -1,0 +1,114 @@
+"""Two real processes, joined by gloo on the loopback interface, against one process."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+import torch.distributed as dist
+
+from sisqo_torch import SISQOAdam
+from tests.optim.two_ranks import FAULTS, MISMATCHES, MODES, TRAININGS, sketched, train
+from tests.support import Regression, assert_identical
+
+pytestmark = [
+    pytest.mark.skipif(not (dist.is_available() and dist.is_gloo_available()), reason="needs gloo"),
+    pytest.mark.xdist_group("two_ranks"),
+]
+
+
+@pytest.fixture(scope="module")
+def seen(tmp_path_factory):
+    """A function from a scenario to what each rank saw in it."""
+    folder = tmp_path_factory.mktemp("ranks")
+    environment = os.environ | {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
+    commands = [[sys.executable, "-m", "tests.optim.two_ranks", str(rank), str(folder)] for rank in range(2)]
+    processes = [subprocess.Popen(command, cwd=Path(__file__).parents[2], env=environment) for command in commands]
+    try:
+        for process in processes:
+            process.wait(timeout=300)
+    finally:
+        for process in processes:
+            process.kill()
+    results = [torch.load(folder / f"{rank}.pt", weights_only=True) for rank in range(2)]
+    return lambda *scenario: [result[scenario] for result in results]
+
+
+@pytest.mark.parametrize(("setting", "kind", "shards"), TRAININGS)
+def test_ranks_stay_identical_and_match_one_process(setting, kind, shards, seen):
+    (first, second), alone = seen("train", setting, kind, shards), train(None, setting, kind, shards)
+    for key in ("values", "restored"):
+        assert torch.equal(first[key], second[key])
+        torch.testing.assert_close(first[key], alone[key], rtol=1e-7, atol=1e-8)
+    torch.testing.assert_close(
+        torch.cat([first["y"], second["y"]]) if shards else second["y"], alone["y"], rtol=1e-5, atol=1e-7
+    )
+    assert first["violation"] == second["violation"] == pytest.approx(alone["violation"])
+    assert first["converged"] and second["converged"]
+
+
+@pytest.mark.parametrize("shards", [None, "uneven", "last empty"])
+def test_resuming_is_exact(shards, seen):
+    first, second = seen("resume", shards)
+    assert torch.equal(first["resumed"], first["straight"]) and torch.equal(second["resumed"], first["straight"])
+    assert ("saved (0, 2), here (1, 2)" if shards else "no error") in second["first rank's state"]
+
+
+@pytest.mark.parametrize("what", MISMATCHES)
+def test_ranks_that_differ_by_mistake_both_raise(what, seen):
+    subject = what if what in ("parameters", "gradients") else "constraints"
+    assert all(f"ValueError: The {subject} differ between ranks" in message for message in seen("mismatch", what))
+
+
+def test_ranks_that_differ_by_rounding_stay_identical(seen):
+    assert torch.equal(*seen("rounding"))
+
+
+@pytest.mark.parametrize("mode", MODES)
+@pytest.mark.parametrize("name", FAULTS)
+def test_a_fault_on_one_rank_raises_on_both_and_training_goes_on(name, mode, seen):
+    healthy, faulty = seen("fault", mode, name)
+    assert ("not finite" if name.startswith("NaN") else "ZeroDivisionError: planted") in faulty["message"]
+    assert "failed on rank 1" in healthy["message"] or (name.startswith("NaN") and "not finite" in healthy["message"])
+    for result in (healthy, faulty):
+        assert_identical(*result["states"])
+    before, after, later = faulty["values"]
+    assert torch.equal(after, before) and not torch.equal(later, before)
+    assert_identical(healthy["values"], faulty["values"])
+
+
+@pytest.mark.parametrize(("mode", "reductions", "long"), [("replicated", 0, 0), ("sharded", 2, 1)])
+def test_collectives_per_iteration(mode, reductions, long, seen):
+    counts = seen("collectives", mode)[0]
+    extra = {name: counts[8][name] - counts[4][name] for name in counts[4]}
+    assert extra == {"iterations": 8, "all_gather": 8, "all_reduce": 8 * reductions, "long": 8 * long, "broadcast": 0}
+
+
+def test_the_nystrom_preconditioner_works_across_shards(seen):
+    (first, second), alone = seen("sketched", "uneven"), sketched(None, None)
+    assert first["preconditioner"] == "nystrom" and torch.equal(first["values"], second["values"])
+    torch.testing.assert_close(first["values"], alone["values"], rtol=1e-4, atol=1e-4)
+
+
+def test_a_ddp_module_does_not_communicate_inside_a_constraint(seen):
+    first, second = seen("uneven_calls")
+    assert torch.equal(first["values"], second["values"]) and first["batches"] == second["batches"] == 3
+
+
+@pytest.mark.parametrize("how", ["off", "group"])
+def test_ranks_may_train_separate_models(how, seen):
+    for rank, values in enumerate(seen("apart", how)):
+        problem = Regression("cpu", torch.float64, seed=rank)
+        torch.testing.assert_close(values, problem.train(problem.optimizer(SISQOAdam), 2))
+
+
+@pytest.mark.parametrize("how", ["fully_shard", "flat", "original"])
+def test_fsdp_and_dtensor_parameters_are_refused(how, seen):
+    assert all("FSDP and DTensor parameters are not supported" in message for message in seen("split_parameters", how))
+
+
+def test_a_dense_jacobian_cannot_be_sharded():
+    with pytest.raises(ValueError, match="'dense' needs all the rows"):
+        Regression("cpu").optimizer(SISQOAdam, jacobian="dense", distributed="sharded")
