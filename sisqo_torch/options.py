@@ -31,7 +31,8 @@ class Options:
 
     Args:
         kappa: relative residual at which the tangential solve may stop, in (13) and (42).
-        normal_tolerance: relative residual at which the normal solve stops.
+        normal_tolerance: relative residual at which the normal solve stops. `None` is 0.1, or 0.5 for
+            `SISQOAdam` without a preconditioner, whose next step disturbs c by more than a tighter solve gains.
         merit_parameter: the first τ, the weight of the objective in the merit function τf + ‖c‖.
         ratio_parameter: the first ξ, which sets the least step size.
         merit_decrease: least relative fall of τ when it falls, ε_τ in (17).
@@ -52,14 +53,14 @@ class Options:
         correction: add a second-order correction when the constraints curve away from their linearization.
         local_curvature: measure unknown Lipschitz constants along the step, not towards a random point.
         fast_solves: let `"auto"` cache and precondition, and let MINRES work on the multipliers alone.
-        jacobian_reuse: most steps that one cached Jacobian serves. `None` chooses from the problem's size.
+        jacobian_reuse: most steps that one cached Jacobian serves. It is replaced sooner if it proves stale.
         memory_budget: bytes that `"auto"` may spend on a cached Jacobian or a preconditioner.
         gentle_start_steps: most steps of `SISQOAdam`'s gentle start; 0 enforces the constraints at once.
         check_derivatives: compare the constraints' derivatives with finite differences at the first step.
     """
 
     kappa: float = 0.1
-    normal_tolerance: float = 0.1
+    normal_tolerance: float | None = None
     merit_parameter: float = 0.1
     ratio_parameter: float = 1.0
     merit_decrease: float = 0.01
@@ -82,9 +83,9 @@ class Options:
     correction: bool = True
     local_curvature: bool = True
     fast_solves: bool = True
-    jacobian_reuse: int | None = None
+    jacobian_reuse: int = 16
     memory_budget: int = 2**28
-    gentle_start_steps: int = 1000
+    gentle_start_steps: int = 1500
     check_derivatives: bool = True
 
     @classmethod
@@ -118,11 +119,13 @@ def is_number(value: object) -> bool:
 
 
 def _unmet_requirement(name: str, value: Any, default: object) -> str | None:
+    if value is None and default is None:
+        return None
     if isinstance(default, bool):
         met, expected = isinstance(value, bool), "True or False"
     elif name in _LEAST_COUNTS:
         least = _LEAST_COUNTS[name]
-        met = (value is None and default is None) or (type(value) is int and value >= least)
+        met = type(value) is int and value >= least
         expected = f"an integer of at least {least}"
     elif name in _FRACTIONS:
         met, expected = is_number(value) and 0 < value < 1, "a number in (0, 1)"

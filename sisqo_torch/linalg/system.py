@@ -36,6 +36,14 @@ class System:
         return self.ranks.read([self.local_dot(v, v)])[0] < torch.finfo(v.dtype).tiny ** 0.5
 
 
+def total_of_both(ranks: Ranks, vector: Tensor, scalar: Tensor) -> tuple[Tensor, Tensor]:
+    """Sum a vector and a scalar over the shards in one collective."""
+    if not ranks.sharded:
+        return vector, scalar
+    packed = ranks.total(torch.cat([vector, scalar[None]]))
+    return packed[:-1], packed[-1]
+
+
 class Status(enum.Enum):
     CONVERGED = "the stopping rule was met"
     EXHAUSTED = "the residual reached rounding level first: loosen the stopping rule or widen the dtype"

@@ -9,18 +9,20 @@ from torch.optim.optimizer import ParamsT
 
 from sisqo_torch.constraints.declarations import Constraints
 from sisqo_torch.optim.base import ConstrainedOptimizer, Point
-from sisqo_torch.optim.gentle_start import GentleStart
 from sisqo_torch.optim.groups import Groups
 from sisqo_torch.optim.hessian import metric_for
-from sisqo_torch.optim.replicas import Distribution, connect
-from sisqo_torch.optim.state import Moments, State
+from sisqo_torch.optim.moments import denominator, projected, updated_moments
+from sisqo_torch.optim.replicas import Distribution
+from sisqo_torch.optim.state import State
 from sisqo_torch.options import Options
-from sisqo_torch.ranks import Ranks
 from sisqo_torch.step.jacobian_cache import JacobianChoice, PreconditionerChoice, Strategy
 from sisqo_torch.step.records import Request, Result
 from sisqo_torch.step.subproblem import Metric
 
 _KRYLOV_LIMIT = 20
+_MOST_GAIN = 30.0
+_FIRST_RADIUS = 0.3  # about the length of an Adam step on pure noise, over lr·√n
+_ROUNDING_DAMPING = 1e5  # times eps²; with less, long normal steps chase the rounding in c and harm the loss
 
 
 class SISQOAdam(ConstrainedOptimizer):
@@ -54,72 +56,74 @@ class SISQOAdam(ConstrainedOptimizer):
         process_group: "dist.ProcessGroup | None" = None,
     ) -> None:
         defaults = {"lr": lr, "beta": 1.0, "betas": betas, "eps": eps, "weight_decay": weight_decay}
-        strategy = Strategy(jacobian, preconditioner, options)
+        strategy = Strategy(jacobian, preconditioner, options, steady_rows=True)
         super().__init__(params, constraints, defaults, strategy, distributed, process_group)
 
     def _request(self, point: Point, state: State) -> tuple[Request, State]:
-        groups, linearization = point.groups, point.linearization
-        gradient = point.gradient + point.force
-        moments = state.moments or Moments(
-            torch.zeros_like(gradient), torch.zeros_like(gradient), (0,) * len(groups.owners)
+        groups, linearization, steps = point.groups, point.linearization, state.steps + 1
+        constrained = linearization.row_count > 0
+        moments, mean = updated_moments(state.moments, point.gradient + point.force, groups, steps)
+        diagonal = denominator(moments, groups, steps, floored=constrained)
+        last_step, zero = state.gentle_start.last_step, mean.new_zeros(())
+        comparable = last_step is not None and last_step.shape == mean.shape
+        typical, energy, rise = linearization.ranks.read(
+            maxima=[
+                diagonal.mean(),
+                zero if moments.energy is None else moments.energy,
+                torch.dot(point.gradient, last_step) if last_step is not None and comparable else zero,
+            ]
         )
-        first, second, mean = torch.empty_like(gradient), torch.empty_like(gradient), torch.empty_like(gradient)
-        spans = groups.spans(moments.births)
-        for span, owner, birth in spans:
-            beta1, beta2 = map(float, groups.param_groups[owner]["betas"])
-            torch.lerp(moments.first[span], gradient[span], 1 - beta1, out=first[span])
-            torch.lerp(moments.second[span], gradient[span].square(), 1 - beta2, out=second[span])
-            torch.div(first[span], 1 - beta1 ** (state.steps + 1 - birth), out=mean[span])
-        moments = Moments(first, second, moments.births)
-        diagonal = _diagonal(moments, groups, state.steps + 1, floored=linearization.row_count > 0)
-        for span, owner, _ in spans:
+        if not math.isfinite(typical):
+            raise linearization.not_finite_error()
+        gain = _gain(typical, energy, len(mean)) if constrained else 1.0
+        for span, owner, _ in groups.spans():
             if decay := groups.param_groups[owner]["weight_decay"]:
-                mean[span].addcmul_(diagonal[span], linearization.x[span], value=float(decay))
-        metric = _metric(diagonal, groups, linearization.ranks)
-        gentle = 10 ** (-state.steps / 100) if state.steps < min(600, self.options.gentle_start_steps) else 0.0
+                mean[span].addcmul_(diagonal[span], linearization.x[span], value=float(decay) / gain)
+        gentle_steps = self.options.gentle_start_steps if constrained and self.options.damping else 0
+        gentle_start = state.gentle_start.before_step(groups.lr, rise, gentle_steps)
         request = Request(
-            mean,
-            point.force,
-            metric,
-            groups.beta,
-            None,
-            _KRYLOV_LIMIT,
-            first_radius=0.3 * groups.lr * math.sqrt(len(mean)),
-            least_damping=gentle,
-            dual_rate=0.1,
+            gradient=mean,
+            constraint_force=point.force,
+            metric=_metric(diagonal, typical, gain, groups),
+            beta=groups.beta,
+            lipschitz=None,
+            max_iterations=_KRYLOV_LIMIT,
+            first_radius=_FIRST_RADIUS * groups.lr * math.sqrt(len(mean)),
+            least_damping=max(gentle_start.least_damping, min(_ROUNDING_DAMPING * linearization.eps**2, 1e-3)),
+            plain_tolerance=0.5,
+            relative_merit=True,
         )
-        return request, state._replace(moments=moments, gentle_start=GentleStart(gentle > 0))
+        return request, state._replace(moments=moments, gentle_start=gentle_start)
 
     def _absorb(self, point: Point, request: Request, result: Result, state: State) -> State:
-        """Restate the momentum for the new multipliers, so that it stays a mean of g + Jᵀy."""
-        moments = state.moments
-        if result.force_change is not None and moments is not None:
-            for span, owner, birth in point.groups.spans(moments.births):
-                weight = 1 - float(point.groups.param_groups[owner]["betas"][0]) ** (state.steps + 1 - birth)
-                moments.first[span].add_(result.force_change[span], alpha=weight * request.dual_rate)
-        return state
+        state = state._replace(gentle_start=state.gentle_start.after_step(result.step, result.normal_gain))
+        cache, moments = result.memory.cache, state.moments
+        scale = request.metric.scale if cache.scale is None else cache.scale
+        if result.pull is None or moments is None or scale is None or not point.linearization.row_count:
+            return state
+        pull = result.pull.to(scale.dtype)
+        scaled_gradient = (point.gradient + point.force).mul_(scale)
+        return state._replace(moments=projected(moments, scaled_gradient, pull, scale, point.groups, state.steps + 1))
 
     def _restoration_metric(self, groups: Groups, state: State) -> Metric:
         """Adam's metric moves least the parameters that the loss is most sensitive to."""
         if state.moments is None:
-            return metric_for(None, groups, None, None, Options())
-        ranks = connect(self._distributed, self._process_group, groups.flat.device)
-        return _metric(_diagonal(state.moments, groups, state.steps, floored=True), groups, ranks)
+            return metric_for(None, groups, None, None, self.options)._replace(hessian=None)
+        diagonal = denominator(state.moments, groups, state.steps, floored=True)
+        return _metric(diagonal, self._ranks().read(maxima=[diagonal.mean()])[0], 1.0, groups)
 
 
-def _diagonal(moments: Moments, groups: Groups, steps: int, floored: bool) -> Tensor:
-    """Adam's denominator. The floor keeps a parameter that the loss ignores from absorbing the whole normal step."""
-    diagonal = moments.second.sqrt()
-    for span, owner, birth in groups.spans(moments.births):
-        group = groups.param_groups[owner]
-        diagonal[span].div_(math.sqrt(1 - float(group["betas"][1]) ** max(steps - birth, 1))).add_(float(group["eps"]))
-    if floored:
-        diagonal.add_(diagonal.mean(), alpha=0.01)
-    return diagonal.clamp_min_(torch.finfo(diagonal.dtype).tiny ** 0.5)
+def _gain(typical: float, energy: float, size: int) -> float:
+    """Lengthen the step to what Adam would take on the projected gradient.
+
+    The constraints remove most of a minibatch gradient, and more as they tighten, while the second moment remembers
+    all of it. The bound lets the steps die out at a solution, as Adam's do.
+    """
+    return min(max(typical * math.sqrt(size / energy), 1.0), _MOST_GAIN) if energy > 0 else 1.0
 
 
-def _metric(diagonal: Tensor, groups: Groups, ranks: Ranks) -> Metric:
-    """H = diagonal/lr, with the scaled variables kept at about the size of the parameters."""
-    (typical,) = ranks.read(maxima=[diagonal.mean()])
-    weights, rates = diagonal.reciprocal().mul_(typical), groups.relative_rates()
-    return Metric(groups.lr / typical, groups.ratios, (weights if rates is None else weights.mul_(rates)).sqrt_())
+def _metric(diagonal: Tensor, typical: float, gain: float, groups: Groups) -> Metric:
+    """H = diagonal/(gain·lr), with the scaled variables kept at about the size of the parameters."""
+    weights, rates = typical / diagonal, groups.relative_rates()
+    scale = (weights if rates is None else weights.mul_(rates)).sqrt_()
+    return Metric(gain * groups.lr / typical, groups.ratios, scale)

@@ -18,6 +18,7 @@ class Moments(NamedTuple):
     first: Tensor
     second: Tensor
     births: tuple[int, ...]  # for each trainable parameter, the step at which it joined
+    energy: Tensor | None = None  # a short running mean of the projected gradient's squared norm, in H's metric
 
 
 class State(NamedTuple):

@@ -16,7 +16,7 @@ class FullSystem(System):
     """Vectors are (u, the extra variables if damped, δ). H gets `shift` times the identity added."""
 
     def __init__(self, problem: Subproblem, normal: Normal, shift: float) -> None:
-        super().__init__(self._multiply, problem.ranks)
+        self.ranks = problem.ranks
         self._problem, self._normal, self._shift = problem, normal, shift
         self._root = math.sqrt(problem.mu)
         self._n = len(problem.b)
@@ -46,11 +46,12 @@ class FullSystem(System):
         product = torch.add(product, u, alpha=self._shift) if self._shift else product
         return torch.cat([product, primal[self._n :] / metric.t]) if self._root else product
 
-    def _multiply(self, z: Tensor) -> Tensor:
+    def apply(self, z: Tensor) -> tuple[Tensor, Tensor]:
         primal, delta = z[: self._primal], z[self._primal :]
         upper = self._hessian(primal) + self._extend(self._problem.transpose(delta), delta)
         lower = self._problem.jacobian.apply(primal[: self._n])
-        return torch.cat([upper, lower.add_(primal[self._n :], alpha=self._root) if self._root else lower])
+        product = torch.cat([upper, lower.add_(primal[self._n :], alpha=self._root) if self._root else lower])
+        return product, self.dot(z, product)
 
     def _block_preconditioner(self) -> Operator | None:
         gram_inverse, metric = self._problem.preconditioner(), self._problem.metric
@@ -59,7 +60,8 @@ class FullSystem(System):
         upper = torch.full_like(self._b, metric.t)
         if metric.weights is not None:
             upper[: self._n] *= metric.weights
-        return lambda z: torch.cat([upper * z[: self._primal], gram_inverse(z[self._primal :]) / metric.t])
+        primal = self._primal  # closing over self would keep the step's graph alive in a reference cycle
+        return lambda z: torch.cat([upper * z[:primal], gram_inverse(z[primal:]) / metric.t])
 
     def measure(self, z: Tensor, residual: Tensor) -> tuple[list[Tensor], list[Tensor]]:
         """MINRES's residual is −(ρ, r), and r = Ju, so no Jacobian product is needed here."""

@@ -15,6 +15,7 @@ from sisqo_torch.linalg.spectral import Spectrum, eigenpairs, nystrom
 from sisqo_torch.linalg.system import Operator
 from sisqo_torch.options import Options
 from sisqo_torch.ranks import widest_dtype
+from sisqo_torch.step.row_scaling import row_scale
 from sisqo_torch.step.subproblem import DenseJacobian, FreeJacobian, Metric
 
 JacobianChoice = Literal["auto", "dense", "matrix_free"]
@@ -34,12 +35,14 @@ class Strategy(NamedTuple):
     jacobian: JacobianChoice
     preconditioner: PreconditionerChoice
     options: Options
-    may_lag: bool = True
+    may_lag: bool = True  # a dense J may serve several steps
+    steady_rows: bool = False  # see `row_scale`
 
 
 class JacobianCache(NamedTuple):
     age: int = 0
     row_norms: Tensor | None = None
+    first_norms: Tensor | None = None
     row_scale: Tensor | None = None
     group_ratios: tuple[float, ...] = ()
     scale: Tensor | None = None  # the metric that `matrix` was scaled with
@@ -47,19 +50,18 @@ class JacobianCache(NamedTuple):
     gram: Tensor | None = None
     spectrum: Spectrum | None = None  # whole beside `gram`, otherwise Nyström's
     iterations: float = 0.0  # running mean of Krylov iterations per step
+    c_norm: float = 0.0  # at the start of the last step
     nystrom_pause: int = 0  # refreshes to wait after finding a flat spectrum
 
-    def aged(self, iterations: int) -> "JacobianCache":
-        return self._replace(age=self.age + 1, iterations=0.8 * self.iterations + 0.2 * iterations)
+    def aged(self, iterations: int, c_norm: float) -> "JacobianCache":
+        return self._replace(age=self.age + 1, iterations=0.8 * self.iterations + 0.2 * iterations, c_norm=c_norm)
 
     def expired(self) -> "JacobianCache":
         return self._replace(group_ratios=())
 
 
-def reuse_limit(strategy: Strategy, rows: int) -> int:
-    if not strategy.may_lag:
-        return 1
-    return strategy.options.jacobian_reuse or min(max(rows // 2, 1), 16)
+def _dense_reuse(strategy: Strategy) -> int:
+    return strategy.options.jacobian_reuse if strategy.may_lag else 1
 
 
 def refreshed(
@@ -71,10 +73,10 @@ def refreshed(
     same_metric = len(cache.group_ratios) == len(metric.group_ratios) and all(
         math.isclose(old, new, rel_tol=0.05) for old, new in zip(cache.group_ratios, metric.group_ratios, strict=True)
     )
-    if not rows or (same_metric and cache.age < (reuse_limit(strategy, rows) if dense else _MATRIX_FREE_REUSE)):
+    if not rows or (same_metric and cache.age < (_dense_reuse(strategy) if dense else _MATRIX_FREE_REUSE)):
         return cache
     if _goes_dense(cache, linearization, strategy):
-        return _dense_cache(linearization, metric, strategy)
+        return _dense_cache(cache, linearization, metric, strategy)
     return _matrix_free_cache(cache, linearization, metric, strategy, draw)
 
 
@@ -86,29 +88,29 @@ def _goes_dense(cache: JacobianCache, linearization: Linearization, strategy: St
         return False
     if m > _MOST_DENSE_ROWS or 8 * m * (n + 2 * m) > strategy.options.memory_budget:
         return False
-    return cache.matrix is not None or m / reuse_limit(strategy, m) <= max(_CHEAP_PRODUCTS, 2 * cache.iterations)
+    return cache.matrix is not None or m / _dense_reuse(strategy) <= max(_CHEAP_PRODUCTS, 2 * cache.iterations)
 
 
-def _row_scale(norms: Tensor, linearization: Linearization, options: Options) -> Tensor | None:
-    if not options.row_scaling:
-        if not options.damping:
-            return None
-        mean_square = linearization.ranks.total(norms.square().sum()) / linearization.row_count
-        return torch.where(mean_square > 0, mean_square.rsqrt(), 1.0).expand_as(norms).clone()
-    # A row whose gradient vanishes away from c = 0 would otherwise be blown up without bound.
-    norms = torch.maximum(norms, linearization.c.abs() / linearization.x.norm().clamp_min(1))
-    return torch.where(norms > torch.finfo(linearization.x.dtype).tiny ** 0.5, norms.reciprocal(), 1.0)
+def _with_row_norms(
+    cache: JacobianCache, norms: Tensor, linearization: Linearization, strategy: Strategy
+) -> JacobianCache:
+    scale, first = row_scale(norms, cache.first_norms, linearization, strategy.options, strategy.steady_rows)
+    return cache._replace(row_norms=norms, row_scale=scale, first_norms=first)
 
 
-def _dense_cache(linearization: Linearization, metric: Metric, strategy: Strategy) -> JacobianCache:
+def _dense_cache(
+    cache: JacobianCache, linearization: Linearization, metric: Metric, strategy: Strategy
+) -> JacobianCache:
     matrix = metric.from_gradient(linearization.dense()).to(widest_dtype(linearization.x.device), copy=True)
     norms = matrix.norm(dim=1)
     if not math.isfinite(linearization.ranks.read([norms.sum()])[0]):
         raise linearization.not_finite_error()
-    row_scale = _row_scale(norms, linearization, strategy.options)
-    if row_scale is not None:
-        matrix.mul_(row_scale[:, None])
-    cache = JacobianCache(0, norms, row_scale, metric.group_ratios, metric.scale, matrix)
+    cache = JacobianCache(
+        group_ratios=metric.group_ratios, scale=metric.scale, matrix=matrix, first_norms=cache.first_norms
+    )
+    cache = _with_row_norms(cache, norms, linearization, strategy)
+    if cache.row_scale is not None:
+        matrix.mul_(cache.row_scale[:, None])
     if not strategy.options.fast_solves:
         return cache
     gram = matrix @ matrix.T
@@ -134,8 +136,7 @@ def _matrix_free_cache(
             squares.add_(probe().square_(), alpha=1 / count)
         if cache.row_norms is not None:  # average the noise away, but follow a row that has really changed
             squares.lerp_(cache.row_norms.to(x.dtype).square().clamp(squares / 30, squares * 30), 0.75)
-        norms = squares.sqrt_()
-        cache = cache._replace(row_norms=norms, row_scale=_row_scale(norms, linearization, options))
+        cache = _with_row_norms(cache, squares.sqrt_(), linearization, strategy)
     if strategy.preconditioner == "auto" and options.fast_solves:
         return _with_nystrom(cache, unscaled._replace(row_scale=cache.row_scale), probe, options.memory_budget)
     return cache
@@ -175,14 +176,14 @@ def operators(
     jacobian: FreeJacobian | DenseJacobian = FreeJacobian(linearization, metric, cache.row_scale)
     if cache.matrix is not None:
         jacobian, metric = DenseJacobian(cache.matrix, cache.gram), metric._replace(scale=cache.scale)
-    user, spectrum, row_scale = strategy.preconditioner, cache.spectrum, cache.row_scale
+    user, spectrum, rows = strategy.preconditioner, cache.spectrum, cache.row_scale
     if callable(user):
         factor = metric.t if metric.hessian is None or metric.weights is not None else 1.0
 
         def scaled(w: Tensor) -> Tensor:
-            given = (w if row_scale is None else w / row_scale).to(linearization.x.dtype)
+            given = (w if rows is None else w / rows).to(linearization.x.dtype)
             result = checked_product(user, given, "preconditioner").to(w.dtype) * factor
-            return result if row_scale is None else result.div_(row_scale)
+            return result if rows is None else result.div_(rows)
 
         return jacobian, metric, lambda mu: scaled
     if spectrum is None:

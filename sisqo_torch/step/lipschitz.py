@@ -8,8 +8,6 @@ import torch
 from torch import Tensor
 
 from sisqo_torch.constraints.linearization import Linearization
-from sisqo_torch.step.search import Curvature
-from sisqo_torch.step.termination import Measures
 
 _POWER_ITERATIONS = 2
 
@@ -23,8 +21,17 @@ class Lipschitz(NamedTuple):
     gradient_at: Callable[[Tensor], Tensor] | None  # on the same minibatch; set when L is to be estimated
 
 
+class Curvature(NamedTuple):
+    """L and Γ. Where a flag or function is set, the value is a first guess that trials replace."""
+
+    lipschitz: float
+    jacobian_lipschitz: float
+    measure_constraints: bool = False
+    measure_objective: Callable[[Tensor, float], float] | None = None  # (step, α) ↦ L
+
+
 def curvature_along(
-    known: Lipschitz, linearization: Linearization, measures: Measures, full_step: Tensor, dd: float, row_bound: float
+    known: Lipschitz, linearization: Linearization, full_step: Tensor, dd: float, dHd: float, row_bound: float
 ) -> Curvature:
     """Start from the curvature that H states and from linear constraints; trials measure whatever is unknown."""
     x, ranks, g = linearization.x, linearization.ranks, known.gradient
@@ -38,7 +45,7 @@ def curvature_along(
         return lipschitz if math.isfinite(lipschitz) else math.nan
 
     return Curvature(
-        max(measures.dHd, 0.0) / dd if known.objective is None else known.objective,
+        dHd / dd if known.objective is None else known.objective,
         0.0 if known.jacobian is None else known.jacobian * row_bound,
         known.jacobian is None,
         None if gradient_at is None else measure_objective,

@@ -7,14 +7,15 @@ import torch
 from torch import Tensor
 
 from sisqo_torch.linalg.cg import cg
-from sisqo_torch.linalg.system import ResidualBelow, Solution, Status, System
+from sisqo_torch.linalg.cgls import cgls
+from sisqo_torch.linalg.system import ResidualBelow, Solution, Status
 from sisqo_torch.options import Options
 from sisqo_torch.step.subproblem import GramSystem, Subproblem
 
 
 class Normal(NamedTuple):
     v: Tensor
-    w: Tensor  # v = WJᵀw, and the extra variables are √μ w; zero where v was found directly
+    w: Tensor  # v = Jᵀw, or WJᵀw if preconditioned; the extra variables are √μ w
     residual: Tensor  # c + J̃ṽ
     length: float  # ‖v‖
     w_norm: float
@@ -29,11 +30,12 @@ def normal_step(problem: Subproblem, options: Options) -> Normal:
     if problem.c_norm == 0:
         zero = torch.zeros_like(problem.c)
         return Normal(torch.zeros_like(problem.b), zero, zero, 0.0, 0.0, 0.0, 0.0, 0, Status.CONVERGED)
-    if problem.mu == 0 and problem.gram_inverse is None:
-        normal = _in_parameter_space(problem, options.normal_tolerance)
+    tolerance = options.normal_tolerance or problem.normal_tolerance
+    if problem.gram_inverse is None:
+        normal = _in_parameter_space(problem, tolerance)
         required = 0.0  # this CG starts at the Cauchy point and only improves on it
     else:
-        normal = _in_row_space(problem, options.normal_tolerance)
+        normal = _in_row_space(problem, tolerance)
         required = options.cauchy_fraction * problem.c_norm  # no Cauchy point can gain more than ‖c‖
     decrease = problem.c_norm - normal.residual_norm
     if decrease > required or normal.status is Status.NOT_FINITE:
@@ -45,19 +47,19 @@ def normal_step(problem: Subproblem, options: Options) -> Normal:
 
 
 def _in_parameter_space(problem: Subproblem, tolerance: float) -> Normal:
-    """CG on JᵀJv = −Jᵀc, as in the paper's experiments."""
-    descent = -problem.transpose(problem.c)
-    (slope,) = problem.ranks.read(maxima=[descent.norm()])
-    system = _Replicated(lambda v: problem.transpose(problem.jacobian.apply(v)), problem.ranks)
-    solution = cg(
-        system,
-        descent,
-        _ReplicatedResidualBelow(tolerance * slope),
+    """CG on JᵀJv = −Jᵀc, as in the paper's experiments. Damping makes the residual itself reach zero."""
+    v, solution = cgls(
+        problem.jacobian.apply,
+        problem.jacobian.local_transpose,
+        -problem.c,
+        tolerance=tolerance,
+        measure="residual" if problem.mu else "gradient",
         max_iterations=problem.max_iterations,
+        damping=problem.mu,
         check_every=problem.check_every,
+        ranks=problem.ranks,
     )
-    residual = problem.c + problem.jacobian.apply(solution.x)
-    return _described(problem, solution.x, torch.zeros_like(residual), residual, solution)
+    return _described(problem, v, solution.x, -solution.residual, solution)
 
 
 def _in_row_space(problem: Subproblem, tolerance: float) -> Normal:
@@ -89,15 +91,3 @@ def _described(problem: Subproblem, v: Tensor, w: Tensor, residual: Tensor, solu
     squares = problem.ranks.read([torch.dot(z, z) for z in (w, residual, undamped)], [torch.dot(v, v)])
     w_norm, residual_norm, undamped_norm, length = map(math.sqrt, squares)
     return Normal(v, w, residual, length, w_norm, residual_norm, undamped_norm, solution.iterations, solution.status)
-
-
-class _Replicated(System):
-    """A system in parameter space, whose vectors every rank holds whole."""
-
-    def dot(self, a: Tensor, b: Tensor) -> Tensor:
-        return torch.dot(a, b)
-
-
-class _ReplicatedResidualBelow(ResidualBelow):
-    def measure(self, x: Tensor, residual: Tensor) -> tuple[list[Tensor], list[Tensor]]:
-        return [], [torch.dot(residual, residual)]

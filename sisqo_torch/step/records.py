@@ -34,12 +34,19 @@ class Request(NamedTuple):
     max_iterations: int
     first_radius: float | None = None
     least_damping: float = 0.0
-    dual_rate: float = 1.0
+    plain_tolerance: float = 0.1  # of a normal solve that has no preconditioner
+    relative_merit: bool = False  # measure τ against the gradient's size, so that the loss's scale has no say
 
 
 class Result(NamedTuple):
     step: Tensor | None
     memory: Memory
     report: dict[str, Any]
-    force_change: Tensor | None = None  # Jᵀδ, where it came for free
-    stuck: bool = False  # c is far from zero, and the linearization offers no way down
+    pull: Tensor | None = None  # Jᵀδ in the scaled variables, where it came for free
+    normal_gain: float | None = None  # how much of the normal step's gain is not owed to damping; None if c is rounding
+    far: bool = False  # feasibility is further away than a hundredth of the parameters' size
+
+    @property
+    def stuck(self) -> bool:
+        """Whether c is not zero and the linearization offers no way down."""
+        return self.normal_gain is not None and self.normal_gain < (1e-2 if self.far else 1e-6)

@@ -23,39 +23,38 @@ class ReducedSystem(GramSystem):
         b, y = problem.b, problem.y
         self.rhs = problem.jacobian.apply(b).add_(y, alpha=problem.mu).neg_()
         self.preconditioner = problem.preconditioner()
-        self._known = [self.rhs, y, normal.w, normal.residual, problem.c]
-        self._maxima = [torch.dot(b, b), largest(b)]
-        if not problem.mu and problem.gram_inverse is None:  # v came without its w
-            self._maxima.append(torch.dot(b, normal.v))
+        self._moved = normal.residual - problem.c  # J̃ṽ
+        self._sums = [torch.dot(self.rhs, self.rhs), torch.dot(y, y), torch.dot(y, self._moved), torch.dot(y, normal.w)]
+        self._maxima = [torch.dot(b, b), torch.dot(b, normal.v), largest(b)]
 
     def measure(self, delta: Tensor, residual: Tensor) -> tuple[list[Tensor], list[Tensor]]:
         """Every quantity in the tests follows from inner products of vectors of length m."""
-        vectors = torch.stack([delta, residual, *self._known])
-        products = vectors[:4] @ vectors.T
-        return list(products.flatten().unbind()), [largest(residual), *self._maxima]
+        normal = self._normal
+        with_delta = [torch.dot(delta, z) for z in (residual, self.rhs, self._moved)]
+        with_residual = [torch.dot(residual, z) for z in (residual, self._problem.y, normal.residual)]
+        return [*with_delta, *with_residual, *self._sums], [largest(residual), *self._maxima]
 
     def interpret(self, values: list[float]) -> Measures:
-        problem, normal, t = self._problem, self._normal, self._problem.metric.t
-        (_, delta_res, delta_rhs, *_), (_, res_res, _, res_y, res_w, res_e, _) = values[:7], values[7:14]
-        (_, _, rhs_rhs, _, rhs_w, _, _), (_, _, _, yy, _, y_e, y_c) = values[14:21], values[21:28]
-        residual_max, bb, b_max, *direct_bv = values[28:]
-        projected = max(bb + problem.mu * yy - delta_rhs - delta_res, 0.0)  # ‖b̃ + J̃ᵀδ‖²
-        vv = normal.length**2 + problem.mu * normal.w_norm**2
+        problem, normal, t, mu = self._problem, self._normal, self._problem.metric.t, self._problem.mu
+        delta_res, delta_rhs, delta_Jv, res_res, res_y, res_normal, rhs_rhs, yy, y_Jv, yw = values[:10]
+        residual_max, bb, bv, b_max = values[10:]
+        projected = max(bb + mu * yy - delta_rhs - delta_res, 0.0)  # ‖b̃ + J̃ᵀδ‖²
+        vv, bv = normal.length**2 + mu * normal.w_norm**2, bv + mu * yw
         return Measures(
             c_norm=problem.c_norm,
             normal_norm=normal.residual_norm,
-            linear_norm=math.sqrt(max(normal.residual_norm**2 + 2 * t * res_e + t * t * res_res, 0.0)),
+            linear_norm=math.sqrt(max(normal.residual_norm**2 + 2 * t * res_normal + t * t * res_res, 0.0)),
             v_norm=math.sqrt(vv),
             uu=t * t * projected,
             uHu=t * projected,
-            vHu=res_w,
+            vHu=-(bv + delta_Jv),
             vHv=vv / t,
             gu=-t * (projected + res_y + delta_res),
-            gv=(direct_bv[0] if direct_bv else -rhs_w) - y_e + y_c,
+            gv=bv - y_Jv,
             rho_norm=0.0,
             r_norm=t * math.sqrt(res_res),
             residual_max=residual_max,
-            rhs_max=max(b_max, math.sqrt(problem.mu * yy)),
+            rhs_max=max(b_max, math.sqrt(mu * yy)),
             kkt_norm=math.sqrt(projected + problem.c_norm**2),
             rounding=torch.finfo(self.rhs.dtype).eps * math.sqrt(rhs_rhs),
         )

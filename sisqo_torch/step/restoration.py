@@ -8,11 +8,11 @@ from torch import Tensor
 
 from sisqo_torch.constraints.linearization import Linearization
 from sisqo_torch.linalg.system import Status
-from sisqo_torch.step.iteration import _refuse_bad_numbers, _subproblem
+from sisqo_torch.step.assembly import assemble, refuse_bad_numbers
 from sisqo_torch.step.jacobian_cache import Strategy
 from sisqo_torch.step.records import Memory, Request
-from sisqo_torch.step.search import Prober
 from sisqo_torch.step.subproblem import Metric
+from sisqo_torch.step.trial import Prober
 from sisqo_torch.step.trust import bounded_normal_step, next_damping, next_radius
 
 _KRYLOV_LIMIT = 500
@@ -26,11 +26,12 @@ def restoration_step(
     options = dataclasses.replace(strategy.options, damping=True, correction=True, jacobian_reuse=1)
     zero = torch.zeros_like(linearization.x)
     request = Request(zero, zero, metric._replace(t=1.0), 1.0, None, _KRYLOV_LIMIT)
-    problem, cache, sizes = _subproblem(linearization, request, memory, strategy._replace(options=options), draw)
-    radius = max(sizes.x_norm, 1.0) if math.isinf(memory.radius) else memory.radius
+    parts = assemble(linearization, request, memory, strategy._replace(options=options), draw)
+    problem, cache = parts.problem, parts.cache
+    radius = max(parts.x_norm, 1.0) if math.isinf(memory.radius) else memory.radius
     for _ in range(_MOST_TRIALS):
         problem, normal = bounded_normal_step(problem, radius, options)
-        _refuse_bad_numbers(normal.status, linearization)
+        refuse_bad_numbers(normal.status, linearization)
         if normal.length == 0:
             break
         predicted = torch.add(normal.residual, normal.w, alpha=-problem.mu)
@@ -39,6 +40,8 @@ def restoration_step(
         if trial.excess < problem.c_norm - normal.undamped_norm:
             radius = next_radius(radius, problem, normal, 1.0, trial.excess, 0.0)
             mu = next_damping(problem.mu, normal, radius, Status.CONVERGED)
-            return trial.step, memory._replace(mu=mu, radius=radius, cache=cache.aged(normal.iterations))
+            return trial.step, memory._replace(
+                mu=mu, radius=radius, cache=cache.aged(normal.iterations, problem.c_norm)
+            )
         radius = min(radius, normal.length) / 4
     return None, None

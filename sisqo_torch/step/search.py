@@ -1,135 +1,120 @@
-"""Tries the step on the true constraints: shortens it, measures curvature along it, and corrects it."""
+"""Turns a direction into a step: by the paper's merit model, or at α = β for a metric that bounds the step itself."""
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
-from torch import Tensor
 
-from sisqo_torch.constraints.linearization import Linearization
-from sisqo_torch.options import Options
-from sisqo_torch.step.normal import normal_step
+from sisqo_torch.ranks import largest
+from sisqo_torch.step.lipschitz import Curvature, Lipschitz, curvature_along, towards_random_point
+from sisqo_torch.step.merit import merit_parameter, ratio_parameter
+from sisqo_torch.step.records import Memory
 from sisqo_torch.step.step_size import MeritModel, StepSize
-from sisqo_torch.step.subproblem import Subproblem
 from sisqo_torch.step.tangential import Direction
+from sisqo_torch.step.trial import Prober, Trial
 
 _MOST_TRIALS = 30
-_SLACK = 0.75  # at half the tried step the measured merit function would be back where it started
-
-
-class Trial(NamedTuple):
-    step: Tensor  # in the parameters' own variables
-    excess: float  # how far ‖c‖ there exceeds its linear prediction, beyond rounding; NaN if c is not finite
-    wild: bool  # c grew, and the linearization says nothing about it
-    corrected: bool
-    iterations: int
-
-
-class Curvature(NamedTuple):
-    """L and Γ. Where a flag or function is set, the value is a first guess that trials replace."""
-
-    lipschitz: float
-    jacobian_lipschitz: float
-    measure_constraints: bool = False
-    measure_objective: Callable[[Tensor, float], float] | None = None  # (step, α) ↦ L
+_SLACK = 0.75  # were the measured curvature to allow half the tried step, the merit function would not have fallen
 
 
 class Move(NamedTuple):
-    step: Tensor | None  # None if no trial was acceptable
-    size: StepSize
-    curvature: Curvature
-    excess: float
-    corrected: bool
-    iterations: int
-    left_domain: bool
+    xi: float
+    trial: Trial | None = None  # the accepted one
+    size: StepSize = StepSize(0.0, 0.0, 0.0)
+    curvature: Curvature = Curvature(0.0, 0.0)
+    iterations: int = 0
+    left_domain: bool = False
+    blocked: bool = False  # there was a direction, but no trial along it was acceptable
 
 
-class Prober:
-    """Evaluates the constraints along one direction."""
-
-    def __init__(
-        self,
-        linearization: Linearization,
-        problem: Subproblem,
-        row_scale: Tensor | None,
-        noise: float,
-        options: Options,
-    ) -> None:
-        self._linearization, self.problem, self._row_scale = linearization, problem, row_scale
-        self._noise, self._options = noise, options
-
-    def to_step(self, d: Tensor) -> Tensor:
-        return self.problem.metric.to_parameters(d).to(self._linearization.x.dtype)
-
-    def value(self, step: Tensor) -> Tensor:
-        c = self._linearization.value_at(self._linearization.x + step)
-        return c if self._row_scale is None else c * self._row_scale
-
-    def attempt(self, d: Tensor, predicted: Tensor, correct: bool, verify: bool) -> Trial:
-        """Try d, for which the linearization gives `predicted`. With `verify`, a correction is evaluated too."""
-        problem, noise = self.problem, self._noise
-        step = self.to_step(d)
-        reached = self.value(step)
-        error = reached - predicted
-        squares = problem.ranks.read([torch.dot(z, z) for z in (reached, predicted, error)], [torch.dot(d, d)])
-        reached_norm, predicted_norm, error_norm, length = map(math.sqrt, squares)
-        if not math.isfinite(error_norm + length):
-            return Trial(step, math.nan, True, False, 0)
-        wild = reached_norm > problem.c_norm + noise and error_norm > length + noise
-        trial = Trial(step, max(reached_norm - predicted_norm - noise, 0.0), wild, False, 0)
-        if wild or not correct or error_norm <= max(noise, 0.1 * predicted_norm):
-            return trial
-
-        # The second-order correction is a normal step on the part of c that the linearization missed.
-        correction = normal_step(problem._replace(c=error, c_norm=error_norm), self._options)
-        trial = trial._replace(iterations=correction.iterations)
-        if not correction.length <= length:
-            return trial
-        corrected = self.to_step(d + correction.v)
-        if verify:
-            after = self.value(corrected)
-            after_norm = math.sqrt(problem.ranks.read([torch.dot(after, after)])[0])
-            if not after_norm < reached_norm:
-                return trial
-            excess = max(after_norm - predicted_norm - noise, 0.0)
-        else:
-            excess = trial.excess * min(correction.undamped_norm / error_norm + correction.length / length, 1.0)
-        return trial._replace(step=corrected, excess=excess, corrected=True)
+def _attempt(prober: Prober, direction: Direction, alpha: float, correct: bool, verify: bool) -> Trial:
+    if alpha == 1:
+        return prober.attempt(direction.d, direction.linearized, correct, verify)
+    return prober.attempt(alpha * direction.d, prober.problem.c.lerp(direction.linearized, alpha), correct, verify)
 
 
-def search(
-    prober: Prober, direction: Direction, model: MeritModel, curvature: Curvature | None, correct: bool, wary: bool
-) -> Move:
-    """Find α. Without `curvature` it is β, unless the trial point proves that far too long."""
-    adaptive = curvature is None
-    curvature = curvature or Curvature(0.0, 0.0)
-    size = StepSize(model.beta, model.beta, model.beta) if adaptive else _step_size(model, curvature)
-    iterations, left_domain = 0, False
+def whole_step(prober: Prober, direction: Direction, beta: float, memory: Memory) -> Move:
+    """Take α = β, unless the trial point proves that far too long."""
+    # A correction costs as much as a normal step, which only pays when a preconditioner makes both cheap.
+    correct = prober.options.correction and prober.problem.gram_inverse is not None
+    alpha, iterations, left_domain = beta, 0, False
     for _ in range(_MOST_TRIALS):
-        alpha = size.alpha
+        trial = _attempt(prober, direction, alpha, correct, verify=memory.wary or left_domain)
+        iterations += trial.iterations
+        if not trial.wild:
+            size = StepSize(alpha, alpha, beta)
+            return Move(memory.xi, trial, size, iterations=iterations, left_domain=left_domain)
+        alpha, left_domain = alpha / 4, left_domain or math.isnan(trial.excess)
+    return Move(memory.xi, iterations=iterations, left_domain=left_domain, blocked=True)
+
+
+def merit_step(
+    prober: Prober, direction: Direction, beta: float, tau: float, xi: float, known: Lipschitz, draw: int
+) -> Move:
+    """Update ξ by (22), and find α in the interval of (24) and (26)."""
+    problem, linearization, options, measures = prober.problem, prober.linearization, prober.options, direction.measures
+    x, d, step = linearization.x, direction.d, prober.to_step(direction.d)
+    row_bound = x.new_ones(()) if prober.row_scale is None else largest(prober.row_scale)
+    overlap, dd, dHd, change, row_bound_read = problem.ranks.read(
+        [torch.dot(problem.c, direction.damped_linearized)],
+        [torch.dot(step, step), torch.dot(d, problem.metric.curvature(d)), largest(x + step - x), row_bound],
+    )
+    if not math.isfinite(dd + dHd):
+        raise linearization.not_finite_error()
+    dHd = max(dHd + direction.hessian_shift * dd, 0.0)
+    if change == 0 or dd == 0 or measures.model_reduction(tau) <= 0 or _only_leaks(prober, direction, dHd):
+        return Move(xi)
+    xi = step_xi = ratio_parameter(xi, tau, measures.model_reduction(tau), dd, options)
+    if not options.local_curvature:
+        known = towards_random_point(known, linearization, draw)
+    elif known.objective is None:
+        # For this step, τ also yields to the loss's curvature along v. That keeps the normal step whole.
+        tau = merit_parameter(tau, measures, options, dHd)
+        step_xi = min(xi, measures.model_reduction(tau) / (tau * dd))
+    model = MeritModel(
+        tau=tau,
+        xi=step_xi,
+        beta=beta,
+        reduction=measures.model_reduction(tau),
+        dd=dd,
+        c_norm=measures.c_norm,
+        linear_norm=measures.linear_norm,
+        overlap=overlap,
+        tolerance=math.sqrt(torch.finfo(step.dtype).eps),
+        options=options,
+    )
+    curvature = curvature_along(known, linearization, step, dd, dHd, row_bound_read)
+    return _backtrack(prober, direction, model, curvature)._replace(xi=xi)
+
+
+def _only_leaks(prober: Prober, direction: Direction, dHd: float) -> bool:
+    """Whether c is zero and d is no more than what slight damping lets through the constraints."""
+    measures = direction.measures
+    return measures.c_norm <= prober.noise and dHd <= min(100 * prober.problem.mu, 1e-4) * measures.uHu
+
+
+def _backtrack(prober: Prober, direction: Direction, model: MeritModel, curvature: Curvature) -> Move:
+    """Shorten the step until it fits the curvature measured along it. With L and Γ given, the first trial stands."""
+
+    def step_size(bounds: Curvature) -> StepSize:
+        return model.step_size(model.tau * bounds.lipschitz + bounds.jacobian_lipschitz)
+
+    size, iterations, left_domain = step_size(curvature), 0, False
+    for _ in range(_MOST_TRIALS):
+        alpha, measured = size.alpha, curvature
         if alpha**2 * model.dd == 0:
             break
-        d, predicted = direction.d, direction.linearized
-        if alpha != 1:
-            d, predicted = alpha * d, torch.lerp(prober.problem.c, predicted, alpha)
-        trial = prober.attempt(d, predicted, correct, verify=wary or left_domain or not adaptive)
+        trial = _attempt(prober, direction, alpha, prober.options.correction, verify=True)
         iterations += trial.iterations
-        left_domain |= math.isnan(trial.excess)
-        measured = curvature
         if measured.measure_constraints:
             measured = measured._replace(jacobian_lipschitz=2 * trial.excess / (alpha**2 * model.dd))
         if measured.measure_objective is not None and not math.isnan(trial.excess):
             measured = measured._replace(lipschitz=measured.measure_objective(trial.step, alpha))
-        if math.isnan(trial.excess + measured.lipschitz) or (adaptive and trial.wild):
-            size = StepSize(alpha / 4, min(size.least, alpha / 4), alpha / 4)
+        if math.isnan(trial.excess + measured.lipschitz):
+            size, left_domain = StepSize(alpha / 4, min(size.least, alpha / 4), alpha / 4), True
             continue
-        allowed = size if measured is curvature else _step_size(model, measured)
+        allowed = size if measured is curvature else step_size(measured)
         if allowed.alpha >= _SLACK * alpha:
-            return Move(trial.step, size, measured, trial.excess, trial.corrected, iterations, left_domain)
+            return Move(model.xi, trial, size, measured, iterations, left_domain)
         size = allowed if allowed.alpha > alpha / 10 else StepSize(alpha / 10, allowed.least, alpha / 10)
-    return Move(None, StepSize(0.0, 0.0, 0.0), curvature, math.inf, False, iterations, left_domain)
-
-
-def _step_size(model: MeritModel, curvature: Curvature) -> StepSize:
-    return model.step_size(model.tau * curvature.lipschitz + curvature.jacobian_lipschitz)
+    return Move(model.xi, iterations=iterations, left_domain=left_domain, blocked=True)

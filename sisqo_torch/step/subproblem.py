@@ -12,7 +12,7 @@ from torch import Tensor
 
 from sisqo_torch.constraints.linearization import Linearization
 from sisqo_torch.linalg.lbfgs import LowRankRoot
-from sisqo_torch.linalg.system import Operator, System
+from sisqo_torch.linalg.system import Operator, System, total_of_both
 from sisqo_torch.ranks import Ranks
 
 
@@ -80,6 +80,7 @@ class Subproblem(NamedTuple):
     ranks: Ranks
     max_iterations: int
     check_every: int
+    normal_tolerance: float = 0.1  # unless the options set one
 
     def transpose(self, w: Tensor) -> Tensor:
         return self.ranks.total(self.jacobian.local_transpose(w))
@@ -92,7 +93,7 @@ class GramSystem(System):
     """JWJᵀ + μI, the matrix of both solves when they work on the rows alone."""
 
     def __init__(self, problem: Subproblem) -> None:
-        super().__init__(lambda w: self.apply(w)[0], problem.ranks)
+        self.ranks = problem.ranks
         self._jacobian, self._weights, self._mu = problem.jacobian, problem.metric.weights, problem.mu
 
     def apply(self, w: Tensor) -> tuple[Tensor, Tensor]:
@@ -100,9 +101,6 @@ class GramSystem(System):
         if isinstance(jacobian, DenseJacobian) and jacobian.gram is not None:
             product = torch.addmv(w, jacobian.gram, w, beta=self._mu)
             return product, torch.dot(w, product)
-        image, square = jacobian.local_transpose(w), torch.dot(w, w)
-        if self.ranks.sharded:  # one collective carries both
-            packed = self.ranks.total(torch.cat([image, square[None]]))
-            image, square = packed[:-1], packed[-1]
+        image, square = total_of_both(self.ranks, jacobian.local_transpose(w), torch.dot(w, w))
         weighted = image if self._weights is None else image * self._weights
         return jacobian.apply(weighted).add_(w, alpha=self._mu), torch.dot(image, weighted).add_(square, alpha=self._mu)

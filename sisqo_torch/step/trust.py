@@ -2,8 +2,6 @@
 
 import math
 
-import torch
-
 from sisqo_torch.linalg.system import Status
 from sisqo_torch.options import Options
 from sisqo_torch.step.normal import Normal, normal_step
@@ -11,12 +9,7 @@ from sisqo_torch.step.subproblem import Subproblem
 
 _MOST_RESOLVES = 12
 _AIM = 0.7  # of the radius, so that the next step seldom needs a second solve
-MOST_DAMPING = 1e12
-
-
-def least_damping(problem: Subproblem, eps: float) -> float:
-    """Below this, the solves would amplify the rounding in J (`eps`) or their own."""
-    return max(1e4 * torch.finfo(problem.c.dtype).eps if problem.c.dtype == torch.float64 else 1e-6, 1e3 * eps**2)
+_MOST_DAMPING = 1e12
 
 
 def bounded_normal_step(problem: Subproblem, radius: float, options: Options) -> tuple[Subproblem, Normal]:
@@ -42,7 +35,7 @@ def next_damping(mu: float, normal: Normal, radius: float, status: Status) -> fl
     wanted = max(_damping_for(normal, mu, _AIM * radius), mu / 3)
     if Status.ITERATION_LIMIT in (normal.status, status):
         wanted = max(wanted, min(2 * mu, 1e-2))  # more damping makes the solves easier
-    return min(wanted, MOST_DAMPING)
+    return min(wanted, _MOST_DAMPING)
 
 
 def next_radius(radius: float, problem: Subproblem, normal: Normal, alpha: float, excess: float, uu: float) -> float:
