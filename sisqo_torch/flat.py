@@ -50,12 +50,16 @@ class FlatParameters:
         """Join one tensor per parameter into a new vector, with zeros for `None`."""
         if len(parts) > 1 and self.uniform and all(part is not None and not part.is_sparse for part in parts):
             return _flatten_dense_tensors(parts)
+        return self.concatenate(parts)
+
+    def concatenate(self, parts: Sequence[Tensor | None]) -> Tensor:
+        """`flatten` without its shortcut, which `vmap` cannot batch."""
         return torch.cat([self._piece(part, size) for part, size in zip(parts, self.sizes, strict=True)])
 
     def _piece(self, part: Tensor | None, size: int) -> Tensor:
         if part is None:
             return torch.zeros(size, dtype=self.dtype, device=self.device)
-        return as_real(part.to_dense()).reshape(-1).to(self.dtype)
+        return as_real(part.to_dense() if part.is_sparse else part).reshape(-1).to(self.dtype)
 
     def unflatten(self, vector: Tensor) -> list[Tensor]:
         """Undo `flatten`, in a way that is cheap to differentiate."""

@@ -163,7 +163,8 @@ class Block:
 
     def _by_rows(self) -> Tensor:
         batch = max(1, min(_ROWS_PER_BATCH, _ENTRIES_PER_BATCH // len(self._x)))
-        return torch.cat([torch.vmap(self.transpose)(rows) for rows in self._identity().split(batch)])
+        one_row = self._pullback.batchable if isinstance(self._pullback, _AutogradPullback) else self.transpose
+        return torch.cat([torch.vmap(one_row)(rows) for rows in self._identity().split(batch)])
 
     def _by_points(self) -> Tensor:
         function, flat = self.function, self._flat
@@ -191,14 +192,20 @@ class _AutogradPullback:
         self._zeros: dict[int, Tensor] | None = None  # for the parameters that the rows do not depend on
         self._plain = False
 
-    def __call__(self, w: Tensor, keep_graph: bool) -> Tensor:
-        tensors = self._flat.tensors
+    def _parts(self, w: Tensor, keep_graph: bool) -> list[Any]:
         with self._function.backward_shield():
-            parts: list[Any] = list(
+            return list(
                 torch.autograd.grad(
-                    self._rows, tensors, w, retain_graph=True, create_graph=keep_graph, allow_unused=True
+                    self._rows, self._flat.tensors, w, retain_graph=True, create_graph=keep_graph, allow_unused=True
                 )
             )
+
+    def batchable(self, w: Tensor) -> Tensor:
+        """Jᵀw in operations that `vmap` can batch."""
+        return self._flat.concatenate(self._parts(w, False))
+
+    def __call__(self, w: Tensor, keep_graph: bool) -> Tensor:
+        tensors, parts = self._flat.tensors, self._parts(w, keep_graph)
         if self._zeros is None:
             unused = [index for index, part in enumerate(parts) if part is None]
             if len(unused) == len(parts):

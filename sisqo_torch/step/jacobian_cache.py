@@ -50,11 +50,13 @@ class JacobianCache(NamedTuple):
     gram: Tensor | None = None
     spectrum: Spectrum | None = None  # whole beside `gram`, otherwise Nyström's
     iterations: float = 0.0  # running mean of Krylov iterations per step
-    c_norm: float = 0.0  # at the start of the last step
+    c_norm: float = 0.0  # a fading maximum over the last few steps
     nystrom_pause: int = 0  # refreshes to wait after finding a flat spectrum
 
     def aged(self, iterations: int, c_norm: float) -> "JacobianCache":
-        return self._replace(age=self.age + 1, iterations=0.8 * self.iterations + 0.2 * iterations, c_norm=c_norm)
+        return self._replace(
+            age=self.age + 1, iterations=0.8 * self.iterations + 0.2 * iterations, c_norm=max(c_norm, 0.7 * self.c_norm)
+        )
 
     def expired(self) -> "JacobianCache":
         return self._replace(group_ratios=())
