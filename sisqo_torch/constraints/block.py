@@ -24,6 +24,8 @@ Pullback = Callable[[Tensor, bool], Tensor]  # (w, whether to record a graph) â†
 class Block:
     """The value `c` of one function at `x`, and products with its Jacobian there."""
 
+    reads_parameters = True  # so they must hold a point for it to be evaluated there
+
     def __init__(self, function: ConstraintFunction, flat: FlatParameters, x: Tensor, random: RandomState) -> None:
         self.function, self._flat, self._x, self._random = function, flat, x, random
         self._forward: Operator | None = None

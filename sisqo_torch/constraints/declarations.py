@@ -36,13 +36,25 @@ class PointwiseConstraint(Constraint):
         fn: takes the module and one row of each tensor in `points`. Take derivatives in it with `torch.func`.
         module: the network.
         points: tensors that have one row per point.
+        trace: record the function's operations once and replay them, which saves `torch.func`'s overhead. That
+            overhead dominates for small networks with derivatives in `fn`.
+
+    A trace sees the present values of the points, of the module's parameters and buffers, and of other tensors that
+    are changed in place. It is recorded again, at the cost of several steps, when those of the module or the points
+    change shape, dtype or device, when the trainable set changes, and after `train()` or `eval()`. It freezes
+    everything else: Python numbers and flags, the branches taken, and which tensors `fn` closes over. Hooks and
+    other side effects do not run in a replay. A function that is random, or whose course depends on values, runs
+    untraced, and the `sisqo_torch` logger says so at level INFO.
 
     Example:
         >>> slope = PointwiseConstraint(lambda net, x, s: torch.func.jacrev(net)(x) - s, model, sites, slopes)
     """
 
-    def __init__(self, fn: Callable[..., Any], module: nn.Module, *points: Tensor) -> None:
+    def __init__(self, fn: Callable[..., Any], module: nn.Module, *points: Tensor, trace: bool = False) -> None:
         super().__init__(fn, module, *points)
+        if not isinstance(trace, bool):
+            raise TypeError(f"Invalid trace: {trace!r} (expected True or False)")
+        self.trace = trace
         if not points or not all(isinstance(tensor, Tensor) and tensor.ndim for tensor in points):
             raise TypeError("PointwiseConstraint takes a module and then tensors that have one row per point.")
         lengths = [len(tensor) for tensor in points]

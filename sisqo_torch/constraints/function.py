@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any, Literal, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -12,6 +12,9 @@ from torch.nn.parallel import DistributedDataParallel
 from sisqo_torch.constraints.declarations import Constraint, Declaration, PointwiseConstraint
 from sisqo_torch.constraints.isolation import ModuleShield, RandomState
 from sisqo_torch.constraints.structure import Leaf, join, label, take_apart
+
+if TYPE_CHECKING:
+    from sisqo_torch.constraints.traced import Trace
 
 logger = logging.getLogger("sisqo_torch")
 
@@ -42,6 +45,8 @@ class ConstraintFunction:
             )
         self.name, self.declaration = name, declaration
         self.pointwise = isinstance(declaration, PointwiseConstraint)
+        self.wants_trace = isinstance(declaration, PointwiseConstraint) and declaration.trace
+        self.trace: Trace | None = None
         self.route: Route = "func" if isinstance(declaration, Constraint) else "autograd"
         self.proven_route: Route | None = None  # the one whose backward pass has run
         self.batches_rows: bool | None = None  # whether vmap gets J right; not known at first

@@ -13,6 +13,7 @@ from sisqo_torch.constraints.declarations import Constraints
 from sisqo_torch.constraints.function import ConstraintFunction
 from sisqo_torch.constraints.isolation import RandomState
 from sisqo_torch.constraints.structure import label
+from sisqo_torch.constraints.traced import linearize
 from sisqo_torch.flat import FlatParameters
 from sisqo_torch.ranks import ALONE, Ranks, largest, widest_dtype
 
@@ -86,7 +87,7 @@ class Linearization:
         draw = self._draw * ranks.size + ranks.rank if ranks.sharded else self._draw
         for index, function in enumerate(self._constraints.functions):
             random = RandomState(self.flat.device, _SEED + draw + index * _SEED_STRIDE)
-            block = Block(function, self.flat, self.x, random)
+            block = linearize(function, self.flat, self.x, random)
             if check and not function.checked and block.c.numel():
                 function.checked = check_derivatives(block, self.x)
             blocks.append(block)
@@ -156,6 +157,8 @@ class Linearization:
 
     def value_at(self, point: Tensor) -> Tensor:
         try:
+            if not any(block.reads_parameters for block in self.blocks):
+                return self._join([block.value_at(point) for block in self.blocks])
             with self.flat.visiting(point, self.x):
                 return self._join([block.value_here() for block in self.blocks])
         except Exception as error:

@@ -103,6 +103,6 @@ class PoissonHard(Poisson):
         from sisqo_torch import PointwiseConstraint
 
         return {
-            "equation": PointwiseConstraint(equation_at, self.net, self.nodes),
-            "boundary": PointwiseConstraint(mismatch_at, self.net, self.edge, self.edge_values),
+            "equation": PointwiseConstraint(equation_at, self.net, self.nodes, trace=True),
+            "boundary": PointwiseConstraint(mismatch_at, self.net, self.edge, self.edge_values, trace=True),
         }
