@@ -48,7 +48,7 @@ class Block:
                         pullback(torch.zeros_like(value.rows), False)  # some operations fail only here
                         function.proven_route = function.route
                     break
-                except (RuntimeError, _OutOfReach) as error:
+                except (RuntimeError, AttributeError, _OutOfReach) as error:  # get_parameter refuses stand-ins
                     following = _next_route(function)
                     if following is None or isinstance(error, torch.OutOfMemoryError):
                         raise

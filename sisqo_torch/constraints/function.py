@@ -45,7 +45,7 @@ class ConstraintFunction:
             )
         self.name, self.declaration = name, declaration
         self.pointwise = isinstance(declaration, PointwiseConstraint)
-        self.wants_trace = isinstance(declaration, PointwiseConstraint) and declaration.trace
+        self.wants_trace = isinstance(declaration, Constraint) and declaration.trace
         self.trace: Trace | None = None
         self.route: Route = "func" if isinstance(declaration, Constraint) else "autograd"
         self.proven_route: Route | None = None  # the one whose backward pass has run

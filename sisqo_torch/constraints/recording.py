@@ -9,11 +9,15 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
+from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 _aten = torch.ops.aten
 _REALLOCATING = (_aten.resize_, _aten.resize_as_, _aten.set_)
+_EXPORTS = ("numpy", "tolist", "__array__", "__dlpack__")
+# A recording keeps every intermediate result alive, and beyond these sizes overhead no longer matters.
+_MOST_OPERATIONS, _MOST_BYTES = 10_000, 2**30
 
 
 class Untraceable(Exception):
@@ -50,6 +54,7 @@ class Recording(TorchDispatchMode):
         self.captured: dict[int, Tensor] = {}  # storages that are neither inputs nor made here
         self._numbers: dict[int, int] = {}
         self._tensors: list[Tensor] = []  # kept alive, so that no address serves two storages
+        self._bytes = 0
         self.inputs = [self.window(tensor) for tensor in inputs]
         self.captured.clear()
 
@@ -61,7 +66,9 @@ class Recording(TorchDispatchMode):
         if number == len(self.roots):
             self.roots.append(window)
             self._tensors.append(tensor)
-            if not created:
+            if created:
+                self._bytes += tensor.nbytes
+            else:
                 self.captured[number] = tensor
         if tensor.dtype != self._tensors[number].dtype or tensor.is_conj() or tensor.is_neg():
             raise Untraceable("it reinterprets a tensor, as complex arithmetic does")
@@ -79,6 +86,8 @@ class Recording(TorchDispatchMode):
 
     def _note(self, func: Any, args: Sequence[Any], kwargs: dict[str, Any], result: Any) -> None:
         _refuse_unrepeatable(func, args)
+        if len(self.operations) >= _MOST_OPERATIONS or self._bytes > _MOST_BYTES:
+            raise Untraceable("it is too large to record")
         reads: list[Window] = []
 
         def described(value: Any) -> Any:
@@ -106,6 +115,19 @@ class Recording(TorchDispatchMode):
         return window if window.storage == known else None
 
 
+class ExportWatch(TorchFunctionMode):
+    """Spoils `recording` if values leave torch by a way that runs no aten operation."""
+
+    def __init__(self, recording: Recording) -> None:
+        super().__init__()
+        self._recording = recording
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if getattr(func, "__name__", None) in _EXPORTS:
+            self._recording.refusal = f"it reads values through {func.__name__}()"
+        return func(*args, **kwargs or {})
+
+
 def _overwritten(func: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> list[Tensor]:
     if not func._schema.is_mutable:
         return []
@@ -122,7 +144,8 @@ def _refuse_unrepeatable(func: Any, args: Sequence[Any]) -> None:
     shaped_by_values = torch.Tag.dynamic_output_shape in tags
     if func is _aten.index.Tensor:  # only a mask makes its shape vary
         shaped_by_values = any(index is not None and index.dtype in (torch.bool, torch.uint8) for index in args[1])
-    if shaped_by_values or torch.Tag.data_dependent_output in tags:
+    only_checks = not (func._schema.returns or func._schema.is_mutable) and func.namespace != "profiler"
+    if shaped_by_values or only_checks or torch.Tag.data_dependent_output in tags:
         raise Untraceable(f"its course depends on values, in {func}")
     if func.overloadpacket in _REALLOCATING:
         raise Untraceable(f"it reallocates a tensor in {func}")

@@ -1,21 +1,23 @@
 """A linearization that replays recorded operations in place of running the user's function."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Literal
+from typing import Any, Literal
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from sisqo_torch.constraints.block import Block
 from sisqo_torch.constraints.function import ConstraintFunction
 from sisqo_torch.constraints.isolation import RandomState
-from sisqo_torch.constraints.recording import Recording, Untraceable
+from sisqo_torch.constraints.recording import ExportWatch, Recording, Untraceable, Window
 from sisqo_torch.constraints.replay import Replay, below_autograd, compile_replay
 from sisqo_torch.flat import FlatParameters
 from sisqo_torch.linalg.system import Operator
 
 Part = Literal["value", "transpose", "apply", "dense"]
+
+_NUDGE = 1e-2  # relative to each parameter
 
 
 def linearize(function: ConstraintFunction, flat: FlatParameters, x: Tensor, random: RandomState) -> Block:
@@ -25,7 +27,10 @@ def linearize(function: ConstraintFunction, flat: FlatParameters, x: Tensor, ran
     tensors, signature = _inputs(function, flat)
     if function.trace is None or function.trace.signature != signature:
         eager = Block(function, flat, x, random)
-        function.trace = Trace(signature, eager, tensors, x, lambda point: Block(function, flat, point, random))
+        tensors, signature = _inputs(function, flat)  # the function may have called requires_grad_() on its points
+        function.trace = Trace(signature, eager, tensors)
+        if function.trace.replays["transpose"] is None:
+            return eager
     if function.trace.replays["transpose"] is None:
         return Block(function, flat, x, random)
     return TracedBlock(function, flat, x, random, function.trace, tensors)
@@ -33,13 +38,16 @@ def linearize(function: ConstraintFunction, flat: FlatParameters, x: Tensor, ran
 
 def _inputs(function: ConstraintFunction, flat: FlatParameters) -> tuple[list[Tensor], list[object]]:
     """Return the tensors that a replay takes besides x, and all that must stay the same for it to hold."""
-    module, *tensors = function.inputs()
     signature: list[object] = [flat]
+    tensors: list[Any] = []
+    for item in function.inputs():
+        if isinstance(item, Tensor):
+            tensors.append(item)
+            continue
+        for module in item.modules():
+            signature += (module, module.training)
+            tensors += (*module._parameters.values(), *module._buffers.values())
     trainable = set(map(id, flat.tensors))
-    for part in module.modules() if isinstance(module, nn.Module) else ():
-        signature += (part, part.training)
-        tensors += (*part._parameters.values(), *part._buffers.values())
-    tensors += () if isinstance(module, nn.Module) else (module,)
     signature += (id(tensor) if id(tensor) in trainable else tensor is None for tensor in tensors)
     tensors = [tensor for tensor in tensors if tensor is not None and id(tensor) not in trainable]
     owners: dict[int, int] = {}  # tensors that share a storage are all read through the first of them
@@ -54,38 +62,29 @@ def _inputs(function: ConstraintFunction, flat: FlatParameters) -> tuple[list[Te
 class Trace:
     """The replays of one function. Each is recorded when first needed, and is `None` if that failed."""
 
-    def __init__(
-        self, signature: list[object], eager: Block, tensors: list[Tensor], x: Tensor, at: Callable[[Tensor], Block]
-    ) -> None:
+    def __init__(self, signature: list[object], eager: Block, tensors: list[Tensor]) -> None:
         self.signature = signature
         self.leaves, self.nesting, self.eps = eager.leaves, eager.nesting, eager.eps
         self.replays: dict[Part, Replay | None] = {"transpose": None}
-        if eager.function.route != "func":
-            eager.function.note("it runs untraced", "only functions that torch.func can run are traced")
-        elif eager.c.numel():
-            self.record("transpose", eager, tensors, x, at)
+        if eager.c.numel():
+            self.record("transpose", eager, tensors)
 
-    def record(self, part: Part, eager: Block, tensors: list[Tensor], x: Tensor, at: Callable[[Tensor], Block]) -> None:
-        """Record `part` on a new block from `at`, and keep it if its replay agrees with `eager`."""
-        x, size = x.clone(), len(eager.c) if part == "transpose" else len(x)
-        vector = torch.arange(1, size + 1, dtype=x.dtype, device=x.device).sin_()
+    def record(self, part: Part, eager: Block, tensors: list[Tensor]) -> None:
+        """Record `part`, and keep it if its replay agrees with `eager`.
 
-        def run(block: Block) -> Tensor:
-            return block.dense() if part == "dense" else getattr(block, part)(vector)
-
-        expected = run(eager)
-        function = eager.function
+        It is recorded at another point and vector, so that values that it wrongly froze show in the comparison.
+        """
+        function, x = eager.function, eager._x
+        vector = _waves(eager.c if part == "transpose" else x)
+        expected = _run(eager, part, vector)
+        self.replays[part] = None
         if (part == "apply" and function.uses_differences) or (part == "dense" and not function.batches_rows):
-            self.replays[part] = None  # the recording would hold the whole function once per row or per difference
-            return
+            return  # the recording would hold the whole function once per difference or per row
         try:
-            with _keeping_routes(function), Recording([x, *tensors, vector]) as recording:
-                block = at(x)
-                result = run(block)
-            value, product = recording.window(block.c), recording.window(result)
+            recording, value, product = _recorded(part, eager, tensors, x * (1 + _NUDGE * _waves(x)), vector.cos())
             replay = compile_replay(recording, *((product, None) if part == "dense" else (value, product)))
             with below_autograd():
-                first, rest = replay(x, *tensors)
+                first, rest = replay(_as_recorded(x, x.dtype), *tensors)
                 pairs = [(first, expected)] if part == "dense" else [(first, eager.c), (rest(vector), expected)]
             if not all(_agree(replayed, wanted, self.eps) for replayed, wanted in pairs):
                 raise Untraceable("a replay disagrees with the function")
@@ -95,9 +94,44 @@ class Trace:
         except torch.OutOfMemoryError:
             raise
         except Exception as error:  # the eager run has just worked, so the recording is at fault
-            self.replays[part] = None
             subject = {"apply": "Jv", "dense": "its dense Jacobian"}.get(part, "it")
             function.note(f"{subject} runs untraced", error)
+
+
+def _waves(like: Tensor) -> Tensor:
+    return torch.arange(1, len(like) + 1, dtype=like.dtype, device=like.device).sin_()
+
+
+def _run(block: Block, part: Part, vector: Tensor) -> Tensor:
+    return block.dense() if part == "dense" else getattr(block, part)(vector)
+
+
+def _recorded(
+    part: Part, like: Block, tensors: list[Tensor], x: Tensor, vector: Tensor
+) -> tuple[Recording, Window, Window]:
+    """Linearize afresh at `x` and run `part`. Return the recording, with c and the result in it."""
+    function, flat = like.function, like._flat
+    recording = Recording([x, *tensors, vector])
+    with _keeping_routes(function), _housed_in(flat, x), ExportWatch(recording), recording:
+        block = Block(function, flat, x, like._random)
+        result = _run(block, part, vector)
+    homes = {tensor.untyped_storage()._cdata for tensor in flat.tensors}
+    if any(tensor.untyped_storage()._cdata in homes for tensor in (*tensors, *recording.captured.values())):
+        raise Untraceable("it reads parameters through an alias, or autograd reads parameters of several dtypes")
+    return recording, recording.window(block.c), recording.window(result)
+
+
+@contextmanager
+def _housed_in(flat: FlatParameters, x: Tensor) -> Iterator[None]:
+    """Make the parameters views of `x`, so that a function that closes over them is recorded as a function of x."""
+    homes = [tensor.data for tensor in flat.tensors]
+    try:
+        for tensor, view in zip(flat.tensors, flat.unflatten(x) if flat.uniform else homes, strict=True):
+            tensor.data = view
+        yield
+    finally:
+        for tensor, home in zip(flat.tensors, homes, strict=True):
+            tensor.data = home
 
 
 @contextmanager
@@ -150,16 +184,13 @@ class TracedBlock(Block):
 
         return value, operator
 
-    def _block_at(self, x: Tensor) -> Block:
-        return Block(self.function, self._flat, x, self._random)
-
     def _eager(self) -> Block:
-        self._untraced = self._untraced or self._block_at(self._x)
+        self._untraced = self._untraced or Block(self.function, self._flat, self._x, self._random)
         return self._untraced
 
     def _has(self, part: Part) -> bool:
         if part not in self._trace.replays:
-            self._trace.record(part, self._eager(), self._tensors, self._x, self._block_at)
+            self._trace.record(part, self._eager(), self._tensors)
         return self._trace.replays[part] is not None
 
     def transpose(self, w: Tensor) -> Tensor:

@@ -154,5 +154,6 @@ CASES = {
     "NumPy with setup_context": (through(lambda h: h + TransformableNumpySine.apply(h)), residual),
     "registered twice": (registered_twice, residual),
     "weight_norm": (lambda: mlp(nn.utils.parametrizations.weight_norm(nn.Linear(3, 3)), width=3), residual),
+    "get_parameter": (small, lambda net, x: net(x) - net.get_parameter("0.bias").square().sum()),
     "branch on a value": (small, lambda net, x: net(x) - (0.1 if net(x).sum().item() < 1e3 else 0.2)),
 }

@@ -1,4 +1,4 @@
-"""A traced PointwiseConstraint gives what an untraced one gives, without running the function again."""
+"""A traced constraint gives what an untraced one gives, without running the function again."""
 
 import copy
 import logging
@@ -8,7 +8,7 @@ import pytest
 import torch
 from torch import nn
 
-from sisqo_torch import PointwiseConstraint, SISQOAdam
+from sisqo_torch import Constraint, PointwiseConstraint, SISQOAdam
 from sisqo_torch.constraints.arithmetic import ExactArithmetic
 from sisqo_torch.constraints.linearization import ConstraintSet, Linearization
 from sisqo_torch.constraints.recording import Recording
@@ -32,15 +32,15 @@ def height(net, x):
 class Pair:
     """The same constraint, traced and untraced."""
 
-    def __init__(self, fn, net, *points):
+    def __init__(self, fn, net, *points, kind=PointwiseConstraint):
         self.net, self.points, self.calls = net, points, 0
 
         def counted(*arguments):
             self.calls += 1
             return fn(*arguments)
 
-        self.traced = ConstraintSet(PointwiseConstraint(counted, net, *points, trace=True))
-        self.untraced = ConstraintSet(PointwiseConstraint(fn, net, *points))
+        self.traced = ConstraintSet(kind(counted, net, *points, trace=True))
+        self.untraced = ConstraintSet(kind(fn, net, *points))
         self.flat = None
 
     def everything(self, constraints):
@@ -52,7 +52,9 @@ class Pair:
 
     def compare(self):
         """Move the parameters, compare the two, and return whether the traced one did without its function."""
-        trainable = [p for p in (*self.net.parameters(), *self.points) if p.requires_grad]
+        trainable = [
+            p for p in (*self.net.parameters(), *self.points) if p.requires_grad and isinstance(p, nn.Parameter)
+        ]
         if self.flat is None or not self.flat.describes(trainable):
             self.flat = FlatParameters(trainable)
         self.flat.write(self.flat.values() * 1.05)
@@ -63,14 +65,41 @@ class Pair:
         return self.calls == 0
 
 
-@pytest.mark.parametrize("name", [name for name in CASES if not name.startswith("autograd.grad")])
-def test_every_kind_of_operation_matches_the_untraced_route(name, device64):
+REPLAYED = ["autograd.grad", "func.hessian", "nested jvp", "attention", "registered twice", "weight_norm"]
+
+
+@pytest.mark.parametrize("kind", [Constraint, PointwiseConstraint])
+@pytest.mark.parametrize("name", CASES)
+def test_every_kind_of_operation_matches_the_untraced_route(name, kind, device64):
     make, fn = CASES[name]
-    pair = Pair(lambda net, x: fn(net, x[None]), make().to(device64).double(), torch.randn(2, 2).double().to(device64))
+    net, points = make().to(device64, torch.float64), torch.randn(2, 2).to(device64, torch.float64)
+    pair = Pair(fn if kind is Constraint else lambda net, x: fn(net, x[None]), net, points, kind=kind)
     pair.compare()
-    replayed = pair.compare()
-    if name in ("func.hessian", "nested jvp", "attention", "registered twice", "weight_norm"):
-        assert replayed
+    assert pair.compare() or name not in REPLAYED
+
+
+def test_a_closure_over_the_parameters_is_replayed_and_leaves_them_in_place(device):
+    net, points = mlp().to(device), torch.randn(3, 2, device=device)
+    addresses = [parameter.data_ptr() for parameter in net.parameters()]
+    weight = net[0].weight
+    pair = Pair(lambda net: (net(points), weight.square().sum() - 1), net, kind=Constraint)
+    pair.compare()
+    assert pair.compare()
+    assert addresses == [parameter.data_ptr() for parameter in net.parameters()]
+
+
+@pytest.mark.parametrize("leak", ["tolist", "alias", "check"])
+def test_values_that_a_replay_would_miss_prevent_it(leak):
+    net = mlp()
+    alias = net[0].bias.detach()
+    factor = {
+        "tolist": lambda: 1.0 if net[0].bias.tolist()[0] < 1e3 else 2.0,
+        "alias": lambda: 1 + 1e-9 * alias.sum(),
+        "check": lambda: torch.linalg.cholesky(net[0].bias.exp().diag()).sum(),
+    }[leak]
+    pair = Pair(lambda net, x: net(x) * factor(), net, torch.randn(3, 2), kind=Constraint)
+    pair.compare()
+    assert not pair.compare()
 
 
 @pytest.mark.parametrize(
@@ -132,7 +161,7 @@ def test_structural_changes_retrace_once(change):
 
 
 def test_points_may_be_parameters(device):
-    pair = Pair(height, mlp().to(device), torch.randn(3, 2, device=device, requires_grad=True))
+    pair = Pair(height, mlp().to(device), nn.Parameter(torch.randn(3, 2, device=device)))
     pair.compare()
     assert pair.compare()
 
@@ -143,7 +172,7 @@ def test_points_may_be_parameters(device):
         ([nn.Dropout(0.3)], height, "random numbers"),
         ([], lambda net, x: net(x) * net[0].bias.abs().max().sign().item(), "depends on values"),
         ([], lambda net, x: net(x) + net[0].bias[net[0].bias > 0].sum(), "depends on values"),
-        ([], lambda net, x: net(x) if x[0] > 0 else -net(x), "torch.func can run"),
+        ([], lambda net, x: net(x) if x[0] > 0 else -net(x), "depends on values"),
         ([], lambda net, x: torch.fft.rfft(net[0](x)), "complex"),
     ],
 )
