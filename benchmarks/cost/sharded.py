@@ -1,0 +1,106 @@
+"""Two ranks that each hold half the constraint rows, against one process that holds them all."""
+
+import datetime
+import tempfile
+import time
+from collections.abc import Callable
+from contextlib import ExitStack
+from functools import partial
+from pathlib import Path
+from typing import NamedTuple
+from unittest import mock
+
+import torch
+import torch.distributed as dist
+
+from sisqo_torch import Options, SISQOAdam
+from sisqo_torch.optim.replicas import Distribution
+
+from .problems import network
+from .processes import in_fresh_processes
+from .report import Section, Target, milliseconds
+from .solve import Solve, within_step
+
+LIMIT = 1.6
+SIZE, QUICK_SIZE = (64, 16_384, 12), (16, 256, 2)  # width, points and steps
+_PAYLOAD_ARGUMENT = {"all_reduce": 0, "broadcast": 0, "all_gather": 1}
+
+
+class Cost(NamedTuple):
+    """Pairs are for one process, then two ranks."""
+
+    n: int
+    seconds: list[float]  # per step, as are the products
+    products: list[float]
+    collectives: int  # per iteration, as are the bytes
+    sent_bytes: int
+
+
+def traffic(work: Callable[[], object]) -> tuple[int, int]:
+    """Return how many collectives `work` joins, and the bytes that this rank contributes to them."""
+    with ExitStack() as patches:
+        spies = {
+            name: patches.enter_context(mock.patch.object(dist, name, wraps=getattr(dist, name)))
+            for name in _PAYLOAD_ARGUMENT
+        }
+        work()
+    sizes = [call.args[_PAYLOAD_ARGUMENT[name]].nbytes for name, spy in spies.items() for call in spy.call_args_list]
+    return len(sizes), sum(sizes)
+
+
+def traffic_per_iteration(solve: Solve) -> tuple[int, int]:
+    """The difference of two solves leaves out what starting one costs."""
+    short, long = (traffic(partial(solve.iterate, count)) for count in (1, 2))
+    return long[0] - short[0], long[1] - short[1]
+
+
+def measure(rank: int, store: str, width: int, points: int, steps: int, device: str) -> Cost:
+    timeout = datetime.timedelta(seconds=120)
+    dist.init_process_group("gloo", store=dist.FileStore(store, 2), rank=rank, world_size=2, timeout=timeout)
+    if device == "cuda":
+        device = f"cuda:{rank % torch.cuda.device_count()}"
+    problems = [network(width, points, device), network(width, points, device, slice(rank, None, 2))]
+    modes: list[Distribution] = ["off", "sharded"]
+    options = Options(gentle_start_steps=0, check_every=1)
+    optimizers = [
+        SISQOAdam(problem.parameters, problem.constraint, jacobian="matrix_free", options=options, distributed=mode)
+        for problem, mode in zip(problems, modes, strict=True)
+    ]
+    seconds, products = [0.0, 0.0], [0.0, 0.0]
+    for step in range(steps + 1):
+        for index, optimizer in enumerate(optimizers):
+            dist.barrier()
+            if rank and modes[index] == "off":
+                continue
+            start = time.perf_counter()  # wall time, since waiting for the other rank is part of the cost
+            problems[index].step(optimizer)
+            problems[index].parameters[0].sum().item()  # waits for an accelerator
+            if step and optimizer.report is not None:
+                seconds[index] += (time.perf_counter() - start) / steps
+                products[index] += optimizer.report.jacobian_products / steps
+    collectives, sent_bytes = within_step(lambda: problems[1].step(optimizers[1]), traffic_per_iteration)
+    dist.destroy_process_group()
+    return Cost(problems[0].size, seconds, products, collectives, sent_bytes)
+
+
+def on_two_ranks(width: int, points: int, steps: int, device: str) -> Cost:
+    with tempfile.TemporaryDirectory() as folder:
+        calls = [(rank, str(Path(folder, "store")), width, points, steps, device) for rank in range(2)]
+        return Cost(*in_fresh_processes(measure, *calls)[0])
+
+
+def run(device: str, quick: bool) -> Section:
+    width, points, steps = QUICK_SIZE if quick else SIZE
+    cost = on_two_ranks(width, points, steps, device)
+    return Section(
+        "Sharded constraints",
+        f"`SISQOAdam` on a network of {cost.n:,} parameters with {points:,} constraint rows. Mean wall time of {steps} "
+        "steps after the first, with one thread per rank and gloo on the loopback interface. It needs two idle cores. "
+        "Bytes are one rank's contribution to the collectives of one MINRES iteration.",
+        ["ranks", "step (ms)", "products", "collectives per iteration", "bytes per iteration"],
+        [
+            [1, milliseconds(cost.seconds[0]), f"{cost.products[0]:.1f}", 0, 0],
+            [2, milliseconds(cost.seconds[1]), f"{cost.products[1]:.1f}", cost.collectives, f"{cost.sent_bytes:,}"],
+        ],
+        [Target("speed-up of two ranks", cost.seconds[0] / cost.seconds[1], LIMIT, at_least=True)],
+    )
