@@ -37,7 +37,7 @@ def run(device: str, quick: bool) -> Section:
     rows, targets = [], []
     for width, m in QUICK_SIZES if quick else SIZES:
         for name, options in SETTINGS.items():
-            cost = measure(width, m, options, 3 if quick else 9 if width > 500 else 15, device)
+            cost = measure(width, m, options, 3 if quick else 5 if width > 500 else 11, device)
             times = map(milliseconds, (cost.iteration, cost.products))
             rows.append([f"{cost.n:,}", f"{m:,}", name, cost.system.removesuffix("System").lower(), *times])
             description = f"n = {cost.n:,}, m = {m:,}, {name}: iteration over products"

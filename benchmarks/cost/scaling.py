@@ -32,7 +32,7 @@ class Cost(NamedTuple):
 
 def measure(n: int, m: int, device: str) -> Cost:
     _measure(64, 32, 2, device)  # what torch loads on first use belongs to the baseline
-    return _measure(n, m, max(3, min(20, 10**7 // n)), device)
+    return _measure(n, m, max(3, min(20, 6 * 10**6 // n)), device)
 
 
 def _measure(n: int, m: int, steps: int, device: str) -> Cost:

@@ -22,7 +22,7 @@ from .report import Section, Target, milliseconds
 from .solve import Solve, within_step
 
 LIMIT = 1.6
-SIZE, QUICK_SIZE = (64, 16_384, 12), (16, 256, 2)  # width, points and steps
+SIZE, QUICK_SIZE = (64, 16_384, 8), (16, 256, 2)  # width, points and steps
 _PAYLOAD_ARGUMENT = {"all_reduce": 0, "broadcast": 0, "all_gather": 1}
 
 
@@ -30,7 +30,8 @@ class Cost(NamedTuple):
     """Pairs are for one process, then two ranks."""
 
     n: int
-    seconds: list[float]  # per step, as are the products
+    seconds: list[float]  # per step, as are the next two
+    cpu_seconds: list[float]
     products: list[float]
     collectives: int  # per iteration, as are the bytes
     sent_bytes: int
@@ -66,21 +67,22 @@ def measure(rank: int, store: str, width: int, points: int, steps: int, device: 
         SISQOAdam(problem.parameters, problem.constraint, jacobian="matrix_free", options=options, distributed=mode)
         for problem, mode in zip(problems, modes, strict=True)
     ]
-    seconds, products = [0.0, 0.0], [0.0, 0.0]
+    seconds, cpu_seconds, products = [0.0, 0.0], [0.0, 0.0], [0.0, 0.0]
     for step in range(steps + 1):
         for index, optimizer in enumerate(optimizers):
             dist.barrier()
             if rank and modes[index] == "off":
                 continue
-            start = time.perf_counter()  # wall time, since waiting for the other rank is part of the cost
+            start, cpu_start = time.perf_counter(), time.process_time()
             problems[index].step(optimizer)
             problems[index].parameters[0].sum().item()  # waits for an accelerator
             if step and optimizer.report is not None:
                 seconds[index] += (time.perf_counter() - start) / steps
+                cpu_seconds[index] += (time.process_time() - cpu_start) / steps
                 products[index] += optimizer.report.jacobian_products / steps
     collectives, sent_bytes = within_step(lambda: problems[1].step(optimizers[1]), traffic_per_iteration)
     dist.destroy_process_group()
-    return Cost(problems[0].size, seconds, products, collectives, sent_bytes)
+    return Cost(problems[0].size, seconds, cpu_seconds, products, collectives, sent_bytes)
 
 
 def on_two_ranks(width: int, points: int, steps: int, device: str) -> Cost:
@@ -92,15 +94,20 @@ def on_two_ranks(width: int, points: int, steps: int, device: str) -> Cost:
 def run(device: str, quick: bool) -> Section:
     width, points, steps = QUICK_SIZE if quick else SIZE
     cost = on_two_ranks(width, points, steps, device)
+    alone, together = (
+        [milliseconds(wall), milliseconds(cpu), f"{products:.1f}"]
+        for wall, cpu, products in zip(cost.seconds, cost.cpu_seconds, cost.products, strict=True)
+    )
     return Section(
         "Sharded constraints",
         f"`SISQOAdam` on a network of {cost.n:,} parameters with {points:,} constraint rows. Mean wall time of {steps} "
-        "steps after the first, with one thread per rank and gloo on the loopback interface. It needs two idle cores. "
+        "steps after the first, with one thread per rank and gloo on the loopback interface. It needs two idle cores; "
+        "wall time far above CPU time shows that it lacked them. "
         "Bytes are one rank's contribution to the collectives of one MINRES iteration.",
-        ["ranks", "step (ms)", "products", "collectives per iteration", "bytes per iteration"],
+        ["ranks", "step (ms)", "CPU per rank (ms)", "products", "collectives per iteration", "bytes per iteration"],
         [
-            [1, milliseconds(cost.seconds[0]), f"{cost.products[0]:.1f}", 0, 0],
-            [2, milliseconds(cost.seconds[1]), f"{cost.products[1]:.1f}", cost.collectives, f"{cost.sent_bytes:,}"],
+            [1, *alone, 0, 0],
+            [2, *together, cost.collectives, f"{cost.sent_bytes:,}"],
         ],
         [Target("speed-up of two ranks", cost.seconds[0] / cost.seconds[1], LIMIT, at_least=True)],
     )
