@@ -6,7 +6,7 @@ BIN := $(VENV)/bin
 .PHONY: demo test lint
 
 demo: $(VENV)/.sisqo-examples
-	$(BIN)/python examples/optimal_control.py
+	$(BIN)/python examples/inverse_problem.py
 
 test: $(VENV)/.sisqo-test
 	OMP_NUM_THREADS=1 MKL_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n 2
