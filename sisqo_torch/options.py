@@ -92,6 +92,7 @@ class Options:
     def paper(cls, kappa: float = 0.1, merit_parameter: float = 0.1, **changes: Any) -> "Options":
         """Return the published constants, with every addition to the paper's algorithm turned off."""
         published: dict[str, Any] = {
+            "normal_tolerance": 0.1,
             "cauchy_fraction": 1.0,
             "damping": False,
             "row_scaling": False,

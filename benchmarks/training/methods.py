@@ -17,7 +17,6 @@ Step = Callable[[float], None]  # one update, given the fraction of the time bud
 
 PEER_FAMILIES = ("penalty", "cooper", "lbfgs")
 OURS = "ours"
-SGD_LR = 0.05
 ADAM_SHARE = 0.3  # of the budget, before L-BFGS takes over
 
 
@@ -137,7 +136,7 @@ OTHER_RATES = [Method(OURS, f"SISQOAdam-lr{lr:g}", partial(ours, optimizer="SISQ
 MATRIX_FREE = Method(
     OURS, "SISQOAdam-matrix-free", partial(ours, optimizer="SISQOAdam", lr=1e-2, jacobian="matrix_free")
 )
-PLAIN = Method(OURS, f"SISQO-lr{SGD_LR:g}", partial(ours, optimizer="SISQO", lr=SGD_LR))
+PLAIN = Method(OURS, "SISQO-sgd", lambda task: ours(task, "SISQO", task.sgd_lr))
 
 PEERS = [
     *(

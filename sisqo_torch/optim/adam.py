@@ -16,13 +16,13 @@ from sisqo_torch.optim.replicas import Distribution
 from sisqo_torch.optim.state import State
 from sisqo_torch.options import Options
 from sisqo_torch.step.jacobian_cache import JacobianChoice, PreconditionerChoice, Strategy
-from sisqo_torch.step.records import Request, Result
+from sisqo_torch.step.records import ROUNDING_DAMPING, Request, Result
 from sisqo_torch.step.subproblem import Metric
 
 _KRYLOV_LIMIT = 20
 _MOST_GAIN = 30.0
+_LEAST_DECAY = 1e-3
 _FIRST_RADIUS = 0.3  # about the length of an Adam step on pure noise, over lr·√n
-_ROUNDING_DAMPING = 1e5  # times eps²; with less, long normal steps chase the rounding in c and harm the loss
 
 
 class SISQOAdam(ConstrainedOptimizer):
@@ -76,11 +76,11 @@ class SISQOAdam(ConstrainedOptimizer):
         if not math.isfinite(typical):
             raise linearization.not_finite_error()
         gain = _gain(typical, energy, len(mean)) if constrained else 1.0
-        for span, owner, _ in groups.spans():
-            if decay := groups.param_groups[owner]["weight_decay"]:
-                mean[span].addcmul_(diagonal[span], linearization.x[span], value=float(decay) / gain)
+        _add_weight_decay(mean, diagonal, linearization.x, groups, gain)
         gentle_steps = self.options.gentle_start_steps if constrained and self.options.damping else 0
         gentle_start = state.gentle_start.before_step(groups.lr, rise, gentle_steps)
+        # As the tangential step dies out, it can no longer undo the harm of long normal steps, so damp those more.
+        decay = groups.lr / gentle_start.peak_lr if groups.lr else 1.0
         request = Request(
             gradient=mean,
             constraint_force=point.force,
@@ -89,7 +89,9 @@ class SISQOAdam(ConstrainedOptimizer):
             lipschitz=None,
             max_iterations=_KRYLOV_LIMIT,
             first_radius=_FIRST_RADIUS * groups.lr * math.sqrt(len(mean)),
-            least_damping=max(gentle_start.least_damping, min(_ROUNDING_DAMPING * linearization.eps**2, 1e-3)),
+            least_damping=gentle_start.least_damping,
+            most_radius=gentle_start.most_radius(len(mean)),
+            rounding_damping=ROUNDING_DAMPING / math.sqrt(max(decay, _LEAST_DECAY)),
             plain_tolerance=0.5,
             relative_merit=True,
         )
@@ -111,6 +113,13 @@ class SISQOAdam(ConstrainedOptimizer):
             return metric_for(None, groups, None, None, self.options)._replace(hessian=None)
         diagonal = denominator(state.moments, groups, state.steps, floored=True)
         return _metric(diagonal, self._ranks().read(maxima=[diagonal.mean()])[0], 1.0, groups)
+
+
+def _add_weight_decay(mean: Tensor, diagonal: Tensor, x: Tensor, groups: Groups, gain: float) -> None:
+    """Add the gradient that H turns into AdamW's decoupled step, −lr·weight_decay·x."""
+    for span, owner, _ in groups.spans():
+        if decay := groups.param_groups[owner]["weight_decay"]:
+            mean[span].addcmul_(diagonal[span], x[span], value=float(decay) / gain)
 
 
 def _gain(typical: float, energy: float, size: int) -> float:

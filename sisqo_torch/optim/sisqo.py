@@ -97,9 +97,16 @@ class SISQO(ConstrainedOptimizer):
         else:
             known = Lipschitz(self.lipschitz, self.jacobian_lipschitz, point.gradient, None)
         metric = metric_for(self._hessian, point.groups, state.pairs, point.gradient, self.options)
-        return Request(
-            point.gradient + point.force, point.force, metric, point.groups.beta, known, _KRYLOV_LIMIT
-        ), state
+        request = Request(
+            gradient=point.gradient + point.force,
+            constraint_force=point.force,
+            metric=metric,
+            beta=point.groups.beta,
+            lipschitz=known,
+            max_iterations=_KRYLOV_LIMIT,
+            relative_merit=self.options.local_curvature and self.lipschitz is None,
+        )
+        return request, state
 
     def _absorb(self, point: Point, request: Request, result: Result, state: State) -> State:
         if not self._quasi_newton or result.step is None:

@@ -44,7 +44,10 @@ def assemble(linearization: Linearization, request: Request, memory: Memory, str
     if drifted and (drifted[0] > _MOST_DRIFT * y_norm or c_norm > _MOST_GROWTH * cache.c_norm + 10 * noise):
         return assemble(linearization, request, memory._replace(cache=cache.expired()), strategy, draw)
 
-    least = max(request.least_damping, _least_damping(c.dtype, linearization.eps)) if options.damping else 0.0
+    # Below these the solves would amplify their own rounding, or long normal steps would chase the rounding in c.
+    solvable = 1e-12 if c.dtype == torch.float64 else 1e-6
+    meaningful = min(request.rounding_damping * linearization.eps**2, 1e-3)
+    least = max(request.least_damping, solvable, meaningful) if options.damping else 0.0
     limit = request.max_iterations if options.damping else 100 * (len(x) + rows)
     reads_are_cheap = x.device.type == "cpu" or cache.gram is not None  # a Gram factor solves in one iteration
     problem = Subproblem(
@@ -62,11 +65,6 @@ def assemble(linearization: Linearization, request: Request, memory: Memory, str
         normal_tolerance=request.plain_tolerance if gram_inverse is None else 0.1,
     )
     return Assembly(problem, cache, x_norm, max(b_norm, y_norm), noise)
-
-
-def _least_damping(solve_dtype: torch.dtype, eps: float) -> float:
-    """Below this, the solves would amplify their own rounding, or the rounding `eps` in J."""
-    return max(1e-12 if solve_dtype == torch.float64 else 1e-6, min(100 * eps**2, 1e-4))
 
 
 def refuse_bad_numbers(status: Status, linearization: Linearization) -> None:

@@ -19,6 +19,7 @@ class FullSystem(System):
         self.ranks = problem.ranks
         self._problem, self._normal, self._shift = problem, normal, shift
         self._root = math.sqrt(problem.mu)
+        self._multiple = 1 / problem.metric.t if problem.metric.hessian is None else None  # H, if it is a scalar
         self._n = len(problem.b)
         self._primal = self._n + (len(problem.c) if problem.mu else 0)
         # Every rank holds u, so only the first one counts it in sums over shards.
@@ -47,10 +48,17 @@ class FullSystem(System):
         return torch.cat([product, primal[self._n :] / metric.t]) if self._root else product
 
     def apply(self, z: Tensor) -> tuple[Tensor, Tensor]:
-        primal, delta = z[: self._primal], z[self._primal :]
-        upper = self._hessian(primal) + self._extend(self._problem.transpose(delta), delta)
-        lower = self._problem.jacobian.apply(primal[: self._n])
-        product = torch.cat([upper, lower.add_(primal[self._n :], alpha=self._root) if self._root else lower])
+        problem, n, primal = self._problem, self._n, self._primal
+        u, extra, delta = z[:n], z[n:primal], z[primal:]
+        product = torch.empty_like(z)
+        if self._multiple is None:
+            torch.add(problem.transpose(delta), problem.metric.curvature(u), out=product[:n]).add_(u, alpha=self._shift)
+        else:
+            torch.add(problem.transpose(delta), u, alpha=self._multiple, out=product[:n])
+        product[primal:] = problem.jacobian.apply(u)
+        if self._root:
+            torch.add(extra / problem.metric.t, delta, alpha=self._root, out=product[n:primal])
+            product[primal:].add_(extra, alpha=self._root)
         return product, self.dot(z, product)
 
     def _block_preconditioner(self) -> Operator | None:
@@ -67,10 +75,15 @@ class FullSystem(System):
         """MINRES's residual is −(ρ, r), and r = Ju, so no Jacobian product is needed here."""
         dot, u = self.local_dot, z[: self._primal]
         minus_rho, minus_r = residual[: self._primal], residual[self._primal :]
-        Hu = self._hessian(u)
-        dual = (minus_rho + Hu).add_(self._Hv)  # −(g + Jᵀ(y + δ))
+        uu = dot(u, u)
+        if self._multiple is None:
+            Hu = self._hessian(u)
+            uHu, dual = dot(u, Hu), minus_rho + Hu
+        else:
+            uHu, dual = uu * self._multiple, torch.add(minus_rho, u, alpha=self._multiple)
+        dual += self._Hv  # −(g + Jᵀ(y + δ))
         linearized = self._normal.residual - minus_r
-        primal_sums = [dot(u, u), dot(u, Hu), dot(u, self._Hv), dot(u, self._b), dot(minus_rho, minus_rho)]
+        primal_sums = [uu, uHu, dot(u, self._Hv), dot(u, self._b), dot(minus_rho, minus_rho)]
         row_sums = [torch.dot(self._problem.y, minus_r), torch.dot(minus_r, minus_r), torch.dot(linearized, linearized)]
         return [*primal_sums, dot(dual, dual), *row_sums, *self._constants], [largest(residual), self._rhs_max]
 

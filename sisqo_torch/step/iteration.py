@@ -26,7 +26,8 @@ def iterate(linearization: Linearization, request: Request, memory: Memory, stra
     parts = assemble(linearization, request, memory, strategy, draw)
     radius = memory.radius
     if options.damping and math.isinf(radius):
-        radius = request.first_radius or max(parts.x_norm, 1.0)
+        radius = request.first_radius or max(0.1 * parts.x_norm, 1.0)
+    radius = min(radius, request.most_radius)
 
     problem, normal = bounded_normal_step(parts.problem, radius, options)
     refuse_bad_numbers(normal.status, linearization)
@@ -49,9 +50,10 @@ def iterate(linearization: Linearization, request: Request, memory: Memory, stra
         memory = memory._replace(tau=memory.tau if tau == tests.tau else tau / unit, xi=move.xi)
     if options.damping:
         excess = move.trial.excess if move.trial else math.inf if move.blocked else 0.0
-        radius = next_radius(radius, problem, normal, move.size.alpha, excess, direction.measures.uu)
+        radius = next_radius(radius, problem, normal, move.size.alpha, excess, direction.measures.uu, move.shortened)
+        radius = min(radius, request.most_radius)
         memory = memory._replace(radius=radius, mu=next_damping(problem.mu, normal, radius, direction.status))
-    memory = _advanced(memory, parts, normal, direction, move, beta)
+    memory = _advanced(memory, parts, normal, direction, move)
     return Result(
         step=move.trial.step if move.trial else None,
         memory=memory,
@@ -67,17 +69,17 @@ def _real_share(c_norm: float, normal: Normal) -> float:
     return (c_norm - normal.undamped_norm) / gain if gain > 0 else 0.0
 
 
-def _advanced(memory: Memory, parts: Assembly, normal: Normal, direction: Direction, move: Move, beta: float) -> Memory:
+def _advanced(memory: Memory, parts: Assembly, normal: Normal, direction: Direction, move: Move) -> Memory:
     """Take the dual step y ← y + δ, and age the cached Jacobian."""
     cache = parts.cache
     delta = direction.delta if cache.row_scale is None else direction.delta * cache.row_scale
     cache = cache.aged(normal.iterations + direction.iterations + move.iterations, parts.problem.c_norm)
-    shortened = move.blocked or 0 < move.size.alpha < beta / 2
+    stale = cache.matrix is not None and cache.age > 1 and (move.blocked or move.shortened)
     return memory._replace(
         y=memory.y + delta.to(memory.y.dtype),
         kkt_norm=direction.measures.kkt_norm,
         wary=memory.wary or move.left_domain,
-        cache=cache.expired() if shortened and cache.matrix is not None else cache,
+        cache=cache.expired() if stale else cache,
     )
 
 

@@ -9,6 +9,8 @@ from sisqo_torch.step.jacobian_cache import JacobianCache
 from sisqo_torch.step.lipschitz import Lipschitz
 from sisqo_torch.step.subproblem import Metric
 
+ROUNDING_DAMPING = 1e5
+
 
 class Memory(NamedTuple):
     """What one iteration hands to the next."""
@@ -34,6 +36,8 @@ class Request(NamedTuple):
     max_iterations: int
     first_radius: float | None = None
     least_damping: float = 0.0
+    most_radius: float = math.inf
+    rounding_damping: float = ROUNDING_DAMPING  # μ stays above this times eps²
     plain_tolerance: float = 0.1  # of a normal solve that has no preconditioner
     relative_merit: bool = False  # measure τ against the gradient's size, so that the loss's scale has no say
 

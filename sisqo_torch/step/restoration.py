@@ -25,7 +25,7 @@ def restoration_step(
     """Return a step that lowers ‖c‖ and the memory for the next one, or two `None`s if there is no such step."""
     options = dataclasses.replace(strategy.options, damping=True, correction=True, jacobian_reuse=1)
     zero = torch.zeros_like(linearization.x)
-    request = Request(zero, zero, metric._replace(t=1.0), 1.0, None, _KRYLOV_LIMIT)
+    request = Request(zero, zero, metric._replace(t=1.0), 1.0, None, _KRYLOV_LIMIT, rounding_damping=1.0)
     parts = assemble(linearization, request, memory, strategy._replace(options=options), draw)
     problem, cache = parts.problem, parts.cache
     radius = max(parts.x_norm, 1.0) if math.isinf(memory.radius) else memory.radius

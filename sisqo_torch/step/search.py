@@ -24,6 +24,7 @@ class Move(NamedTuple):
     curvature: Curvature = Curvature(0.0, 0.0)
     iterations: int = 0
     left_domain: bool = False
+    shortened: bool = False  # the constraints' curvature ruled out the first trial
     blocked: bool = False  # there was a direction, but no trial along it was acceptable
 
 
@@ -43,7 +44,7 @@ def whole_step(prober: Prober, direction: Direction, beta: float, memory: Memory
         iterations += trial.iterations
         if not trial.wild:
             size = StepSize(alpha, alpha, beta)
-            return Move(memory.xi, trial, size, iterations=iterations, left_domain=left_domain)
+            return Move(memory.xi, trial, size, iterations=iterations, left_domain=left_domain, shortened=alpha < beta)
         alpha, left_domain = alpha / 4, left_domain or math.isnan(trial.excess)
     return Move(memory.xi, iterations=iterations, left_domain=left_domain, blocked=True)
 
@@ -99,7 +100,7 @@ def _backtrack(prober: Prober, direction: Direction, model: MeritModel, curvatur
     def step_size(bounds: Curvature) -> StepSize:
         return model.step_size(model.tau * bounds.lipschitz + bounds.jacobian_lipschitz)
 
-    size, iterations, left_domain = step_size(curvature), 0, False
+    size, iterations, left_domain, shortened = step_size(curvature), 0, False, False
     for _ in range(_MOST_TRIALS):
         alpha, measured = size.alpha, curvature
         if alpha**2 * model.dd == 0:
@@ -115,6 +116,7 @@ def _backtrack(prober: Prober, direction: Direction, model: MeritModel, curvatur
             continue
         allowed = size if measured is curvature else step_size(measured)
         if allowed.alpha >= _SLACK * alpha:
-            return Move(model.xi, trial, size, measured, iterations, left_domain)
+            return Move(model.xi, trial, size, measured, iterations, left_domain, shortened)
+        shortened |= measured.jacobian_lipschitz > model.tau * measured.lipschitz and allowed.alpha < alpha / 2
         size = allowed if allowed.alpha > alpha / 10 else StepSize(alpha / 10, allowed.least, alpha / 10)
     return Move(model.xi, iterations=iterations, left_domain=left_domain, blocked=True)

@@ -52,7 +52,9 @@ class FreeJacobian(NamedTuple):
 
     def local_transpose(self, w: Tensor) -> Tensor:
         w = w if self.row_scale is None else w * self.row_scale
-        return self.metric.from_gradient(self.linearization.local_transpose(w))
+        product, metric = self.linearization.local_transpose(w), self.metric
+        product = product if metric.scale is None else product.mul_(metric.scale)
+        return product if metric.mixing is None else metric.mixing(product)
 
 
 class DenseJacobian(NamedTuple):

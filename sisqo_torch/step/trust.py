@@ -38,7 +38,9 @@ def next_damping(mu: float, normal: Normal, radius: float, status: Status) -> fl
     return min(wanted, _MOST_DAMPING)
 
 
-def next_radius(radius: float, problem: Subproblem, normal: Normal, alpha: float, excess: float, uu: float) -> float:
+def next_radius(
+    radius: float, problem: Subproblem, normal: Normal, alpha: float, excess: float, uu: float, shortened: bool = False
+) -> float:
     """Compare the normal step's promised gain with the true change in c.
 
     `excess` is by how much ‖c‖ came out above its linear prediction. Curvature is quadratic in the step, so v
@@ -48,8 +50,8 @@ def next_radius(radius: float, problem: Subproblem, normal: Normal, alpha: float
     if normal.length == 0:
         return radius
     blame = excess * normal.length**2 / (normal.length**2 + uu)
-    if blame > 0.75 * gain:
-        return max(min(radius, normal.length) * 0.5, math.ulp(1.0))
+    if blame > 0.75 * gain or (shortened and normal.length**2 > uu):
+        return max(min(radius, normal.length) * min(max(alpha, 0.1), 0.5), math.ulp(1.0))
     if blame <= 0.25 * gain and normal.length > 0.3 * radius:
         return radius * 2.0
     return radius

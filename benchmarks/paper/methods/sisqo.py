@@ -112,7 +112,13 @@ def optimize(
         }
         if status := next((reason for reason, holds in endings.items() if holds), ""):
             break
-        optimizer.step(functools.partial(closure, problem.draw_gradient(generator)))
+        try:
+            optimizer.step(functools.partial(closure, problem.draw_gradient(generator)))
+        except ValueError as error:
+            if "not finite" not in str(error) and "overflows" not in str(error):
+                raise
+            status = "diverged"
+            break
         report = optimizer.report
         assert report is not None
         krylov += report.cg_iterations + report.minres_iterations

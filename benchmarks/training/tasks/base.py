@@ -16,6 +16,7 @@ class Task(ABC):
     """
 
     seconds: ClassVar[float] = 8.0
+    sgd_lr: ClassVar[float] = 0.05  # for plain SISQO, which like SGD diverges above 2/curvature
     is_classifier: ClassVar[bool] = False
     net: nn.Sequential
 

@@ -12,6 +12,7 @@ TRAINING_SIZE = 1400  # the other 397 images are the test set
 
 class Digits(Task):
     is_classifier = True
+    sgd_lr = 0.2
 
     def build(self) -> None:
         pixels, classes = load_digits(return_X_y=True)

@@ -64,6 +64,8 @@ class Poisson(Task):
 class PoissonBoundary(Poisson):
     """Minimize the PDE residual at random points, subject to 64 boundary values."""
 
+    sgd_lr = 0.005
+
     def build(self) -> None:
         self.net = perceptron(2, 32, 32, 32, 1)
         self.lay_out()
