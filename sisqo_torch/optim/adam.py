@@ -98,7 +98,7 @@ class SISQOAdam(ConstrainedOptimizer):
         return request, state._replace(moments=moments, gentle_start=gentle_start)
 
     def _absorb(self, point: Point, request: Request, result: Result, state: State) -> State:
-        state = state._replace(gentle_start=state.gentle_start.after_step(result.step, result.normal_gain))
+        state = state._replace(gentle_start=state.gentle_start.after_step(result.step, result.undamped_share))
         cache, moments = result.memory.cache, state.moments
         scale = request.metric.scale if cache.scale is None else cache.scale
         if result.pull is None or moments is None or scale is None or not point.linearization.row_count:

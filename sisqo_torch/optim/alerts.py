@@ -13,7 +13,7 @@ _COLLAPSE = 1e-8
 
 class Alerts(NamedTuple):
     least_violation: float = math.inf
-    stalled: int = 0  # steps in a row that expected, and made, no progress on a real violation
+    stalled: int = 0  # rises with each step that expects no progress on a real violation, until there is some
     limited: int = 0  # rises with each solve that hits its limit, and falls with each that does not
     raised: tuple[str, ...] = ()
 
@@ -22,10 +22,10 @@ def watch(alerts: Alerts, report: Report, stuck: bool, options: Options) -> tupl
     """Return the updated record, and a warning that has not been given before, if one is due."""
     if report.outcome == "paused" or report.gentle_start:
         return alerts, None
-    improved = report.violation < 0.9 * alerts.least_violation or not stuck
+    improved = report.violation < 0.9 * alerts.least_violation or not alerts.stalled
     alerts = Alerts(
         report.violation if improved else alerts.least_violation,
-        0 if improved else alerts.stalled + 1,
+        int(stuck) if improved else max(alerts.stalled + (1 if stuck else -3), 0),
         max(alerts.limited + (1 if report.outcome == "iteration_limit" else -1), 0),
         alerts.raised,
     )

@@ -50,8 +50,8 @@ class GentleStart(NamedTuple):
         progress = max(self.progress + pace * (1 + 1e-9), decay)
         return GentleStart(progress, True, peak, fall, fastest) if progress < 1 else GentleStart(1.0, peak_lr=peak)
 
-    def after_step(self, step: Tensor | None, normal_gain: float | None) -> "GentleStart":
+    def after_step(self, step: Tensor | None, undamped_share: float) -> "GentleStart":
         if not self.active:
             return self
-        satisfied = normal_gain is not None and normal_gain > _SATISFIED
+        satisfied = undamped_share > _SATISFIED
         return self._replace(progress=self.progress + _RELEASE * satisfied, last_step=step)

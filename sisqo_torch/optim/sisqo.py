@@ -97,6 +97,7 @@ class SISQO(ConstrainedOptimizer):
         else:
             known = Lipschitz(self.lipschitz, self.jacobian_lipschitz, point.gradient, None)
         metric = metric_for(self._hessian, point.groups, state.pairs, point.gradient, self.options)
+        like_sgd = self.options.local_curvature and self.lipschitz is None  # nothing watches the loss
         request = Request(
             gradient=point.gradient + point.force,
             constraint_force=point.force,
@@ -104,7 +105,8 @@ class SISQO(ConstrainedOptimizer):
             beta=point.groups.beta,
             lipschitz=known,
             max_iterations=_KRYLOV_LIMIT,
-            relative_merit=self.options.local_curvature and self.lipschitz is None,
+            first_reach=0.1 if like_sgd else 1.0,
+            relative_merit=like_sgd,
         )
         return request, state
 

@@ -21,7 +21,7 @@ class Assembly(NamedTuple):
     cache: JacobianCache
     x_norm: float
     gradient_norm: float  # the larger of ‖g + Jᵀy‖ and ‖y‖
-    noise: float  # how much of ‖c‖ the rounding of x explains, given rows of unit length
+    noise: float  # the rounding in ‖c‖: its own, and that of x through rows of unit length
 
 
 def assemble(linearization: Linearization, request: Request, memory: Memory, strategy: Strategy, draw: int) -> Assembly:
@@ -40,7 +40,7 @@ def assemble(linearization: Linearization, request: Request, memory: Memory, str
     c_norm, y_norm, b_norm, x_norm, *drifted = map(math.sqrt, squares)
     if not math.isfinite(c_norm + b_norm):
         raise linearization.not_finite_error()
-    noise = linearization.eps * x_norm * math.sqrt(rows / len(x))
+    noise = linearization.eps * (x_norm * math.sqrt(rows / len(x)) + 2 * c_norm)
     if drifted and (drifted[0] > _MOST_DRIFT * y_norm or c_norm > _MOST_GROWTH * cache.c_norm + 10 * noise):
         return assemble(linearization, request, memory._replace(cache=cache.expired()), strategy, draw)
 

@@ -26,7 +26,7 @@ def iterate(linearization: Linearization, request: Request, memory: Memory, stra
     parts = assemble(linearization, request, memory, strategy, draw)
     radius = memory.radius
     if options.damping and math.isinf(radius):
-        radius = request.first_radius or max(0.1 * parts.x_norm, 1.0)
+        radius = request.first_radius or max(request.first_reach * parts.x_norm, 1.0)
     radius = min(radius, request.most_radius)
 
     problem, normal = bounded_normal_step(parts.problem, radius, options)
@@ -59,14 +59,22 @@ def iterate(linearization: Linearization, request: Request, memory: Memory, stra
         memory=memory,
         report=_report(parts, problem.mu, radius, normal, direction, move, strategy),
         pull=direction.pull,
-        normal_gain=_real_share(problem.c_norm, normal) if problem.c_norm > 100 * parts.noise else None,
-        far=problem.c_norm > 1e-2 * parts.noise / linearization.eps,
+        undamped_share=_undamped_share(parts, normal),
+        stuck=_is_stuck(parts, normal, linearization),
     )
 
 
-def _real_share(c_norm: float, normal: Normal) -> float:
+def _undamped_share(parts: Assembly, normal: Normal) -> float:
+    c_norm = parts.problem.c_norm
     gain = c_norm - normal.residual_norm
-    return (c_norm - normal.undamped_norm) / gain if gain > 0 else 0.0
+    return (c_norm - normal.undamped_norm) / gain if gain > 0 and c_norm > 100 * parts.noise else 0.0
+
+
+def _is_stuck(parts: Assembly, normal: Normal, linearization: Linearization) -> bool:
+    """A network near feasibility gains little per step too, so a small violation must be all but stationary."""
+    c_norm = parts.problem.c_norm
+    far = c_norm > 1e-2 * parts.x_norm * math.sqrt(linearization.row_count / len(linearization.x))
+    return c_norm > 100 * parts.noise and normal.undamped_norm > (1 - (1e-2 if far else 1e-6)) * c_norm
 
 
 def _advanced(memory: Memory, parts: Assembly, normal: Normal, direction: Direction, move: Move) -> Memory:

@@ -62,8 +62,9 @@ class JacobianCache(NamedTuple):
         return self._replace(group_ratios=())
 
 
-def _dense_reuse(strategy: Strategy) -> int:
-    return strategy.options.jacobian_reuse if strategy.may_lag else 1
+def _dense_reuse(strategy: Strategy, rows: int) -> int:
+    """Once a dense J costs one product per step, keeping it longer saves next to nothing."""
+    return min(strategy.options.jacobian_reuse, rows) if strategy.may_lag else 1
 
 
 def refreshed(
@@ -75,7 +76,7 @@ def refreshed(
     same_metric = len(cache.group_ratios) == len(metric.group_ratios) and all(
         math.isclose(old, new, rel_tol=0.05) for old, new in zip(cache.group_ratios, metric.group_ratios, strict=True)
     )
-    if not rows or (same_metric and cache.age < (_dense_reuse(strategy) if dense else _MATRIX_FREE_REUSE)):
+    if not rows or (same_metric and cache.age < (_dense_reuse(strategy, rows) if dense else _MATRIX_FREE_REUSE)):
         return cache
     if _goes_dense(cache, linearization, strategy):
         return _dense_cache(cache, linearization, metric, strategy)
@@ -90,7 +91,7 @@ def _goes_dense(cache: JacobianCache, linearization: Linearization, strategy: St
         return False
     if m > _MOST_DENSE_ROWS or 8 * m * (n + 2 * m) > strategy.options.memory_budget:
         return False
-    return cache.matrix is not None or m / _dense_reuse(strategy) <= max(_CHEAP_PRODUCTS, 2 * cache.iterations)
+    return cache.matrix is not None or m / _dense_reuse(strategy, m) <= max(_CHEAP_PRODUCTS, 2 * cache.iterations)
 
 
 def _with_row_norms(

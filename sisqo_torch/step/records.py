@@ -35,6 +35,7 @@ class Request(NamedTuple):
     lipschitz: Lipschitz | None  # None takes α = β, for a metric that already bounds the step
     max_iterations: int
     first_radius: float | None = None
+    first_reach: float = 1.0  # otherwise the first radius is this share of ‖x‖
     least_damping: float = 0.0
     most_radius: float = math.inf
     rounding_damping: float = ROUNDING_DAMPING  # μ stays above this times eps²
@@ -47,10 +48,5 @@ class Result(NamedTuple):
     memory: Memory
     report: dict[str, Any]
     pull: Tensor | None = None  # Jᵀδ in the scaled variables, where it came for free
-    normal_gain: float | None = None  # how much of the normal step's gain is not owed to damping; None if c is rounding
-    far: bool = False  # feasibility is further away than a hundredth of the parameters' size
-
-    @property
-    def stuck(self) -> bool:
-        """Whether c is not zero and the linearization offers no way down."""
-        return self.normal_gain is not None and self.normal_gain < (1e-2 if self.far else 1e-6)
+    undamped_share: float = 0.0  # of the normal step's gain; the rest is owed to the extra variables
+    stuck: bool = False  # c is not zero, and the linearization offers no way down

@@ -6,6 +6,8 @@ from torch import Tensor
 from sisqo_torch.constraints.linearization import Linearization
 from sisqo_torch.options import Options
 
+_REACH = 10.0  # the furthest, in units of ‖x‖, that a scaled row may put its zero
+
 
 def row_scale(
     norms: Tensor, first_norms: Tensor | None, linearization: Linearization, options: Options, steady: bool
@@ -18,7 +20,7 @@ def row_scale(
     if not options.row_scaling:
         return _uniform(norms, linearization).expand_as(norms).clone() if options.damping else None, None
     # A row whose gradient vanishes away from c = 0 would be blown up without bound.
-    norms = torch.maximum(norms, linearization.c.abs() / linearization.x.norm().clamp_min(1))
+    norms = torch.maximum(norms, linearization.c.abs() / (_REACH * linearization.x.norm().clamp_min(1)))
     least = torch.finfo(linearization.x.dtype).tiny ** 0.5
     if not steady:
         return torch.where(norms > least, norms.reciprocal(), 1.0), None

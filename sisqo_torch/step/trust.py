@@ -2,6 +2,8 @@
 
 import math
 
+import torch
+
 from sisqo_torch.linalg.system import Status
 from sisqo_torch.options import Options
 from sisqo_torch.step.normal import Normal, normal_step
@@ -35,6 +37,9 @@ def next_damping(mu: float, normal: Normal, radius: float, status: Status) -> fl
     wanted = max(_damping_for(normal, mu, _AIM * radius), mu / 3)
     if Status.ITERATION_LIMIT in (normal.status, status):
         wanted = max(wanted, min(2 * mu, 1e-2))  # more damping makes the solves easier
+    eps = torch.finfo(normal.v.dtype).eps
+    if normal.length < 100 * eps * normal.w_norm:  # contradictory rows make w so long that v is only its rounding
+        wanted = max(wanted, math.sqrt(eps))
     return min(wanted, _MOST_DAMPING)
 
 
@@ -46,11 +51,11 @@ def next_radius(
     `excess` is by how much ‖c‖ came out above its linear prediction. Curvature is quadratic in the step, so v
     answers for its share of the squared length.
     """
-    gain = alpha * (problem.c_norm - normal.undamped_norm)
+    gain = alpha * max(problem.c_norm - normal.undamped_norm, 0.0)
     if normal.length == 0:
         return radius
     blame = excess * normal.length**2 / (normal.length**2 + uu)
-    if blame > 0.75 * gain or (shortened and normal.length**2 > uu):
+    if blame > 0.75 * gain + 1e-9 * problem.c_norm or (shortened and normal.length**2 > uu):
         return max(min(radius, normal.length) * min(max(alpha, 0.1), 0.5), math.ulp(1.0))
     if blame <= 0.25 * gain and normal.length > 0.3 * radius:
         return radius * 2.0

@@ -64,7 +64,7 @@ class Poisson(Task):
 class PoissonBoundary(Poisson):
     """Minimize the PDE residual at random points, subject to 64 boundary values."""
 
-    sgd_lr = 0.005
+    sgd_lr = 0.02
 
     def build(self) -> None:
         self.net = perceptron(2, 32, 32, 32, 1)

@@ -1,0 +1,103 @@
+"""What the defaults add to the paper's algorithm: each must do what it is there for."""
+
+import pytest
+import torch
+
+from sisqo_torch import SISQO, Options
+from tests.support import Regression, at_once, each_jacobian, each_optimizer, residual
+
+
+def run(optimizer, loss, steps):
+    reports = []
+    for _ in range(steps):
+        optimizer.zero_grad()
+        loss().backward()
+        optimizer.step()
+        reports.append(optimizer.report)
+    return reports
+
+
+def linear(device, singular_values, n):
+    m = len(singular_values)
+    left, right = (torch.linalg.qr(torch.randn(size, m, dtype=torch.float64))[0] for size in (m, n))
+    matrix = (left * singular_values @ right.T).to(device)
+    x, target = torch.zeros(n, dtype=torch.float64, device=device, requires_grad=True), torch.randn(n).to(matrix)
+    return x, lambda: matrix @ (x - target), lambda: (x - torch.randn(n).to(x)).square().sum() / 2
+
+
+@each_optimizer
+@each_jacobian
+def test_the_scale_of_the_rows_changes_only_the_multipliers(device64, method, jacobian):
+    def trained(scale):
+        task = Regression(device64, torch.float64)
+        optimizer = task.optimizer(method, fn=lambda net, x: scale * residual(net, x), jacobian=jacobian)
+        run(optimizer, lambda: task.net(task.batches[0]).square().mean(), 8)
+        return torch.nn.utils.parameters_to_vector(task.net.parameters()), scale * optimizer.multipliers
+
+    scales = torch.tensor([[1e-6], [1.0], [1e6]], dtype=torch.float64, device=device64)
+    torch.testing.assert_close(trained(scales), trained(torch.ones_like(scales)), rtol=1e-6, atol=1e-8)
+
+
+@each_jacobian
+def test_the_trust_radius_tames_a_normal_step_that_would_diverge(device64, jacobian):
+    """Newton's method on arctan diverges from beyond 1.39."""
+    x = torch.tensor([8.0, 0.0], dtype=torch.float64, device=device64, requires_grad=True)
+    optimizer = SISQO([x], lambda: x[0].atan(), jacobian=jacobian, lipschitz=0.0, jacobian_lipschitz=0.0)
+    reports = run(optimizer, lambda: x[1] ** 2, 20)
+    assert reports[0].damping > 1e-3
+    assert x[0].abs() < 1e-10
+
+
+@each_optimizer
+def test_the_correction_keeps_a_moving_point_much_nearer_a_sphere(device64, method):
+    def violation(correction):
+        torch.manual_seed(0)
+        x = torch.eye(5, dtype=torch.float64, device=device64)[0].requires_grad_()
+        optimizer = method([x], lambda: x @ x - 1, lr=0.01, options=at_once(correction=correction, jacobian_reuse=1))
+        reports = run(optimizer, lambda: x @ torch.randn(5).to(x), 20)
+        assert any(report.corrected for report in reports) == correction
+        return max(report.violation for report in reports)
+
+    assert violation(True) < violation(False) / 100
+
+
+@pytest.mark.parametrize(
+    ("rows", "options", "route"),
+    [(40, Options(), "dense"), (40, Options(memory_budget=10_000), "matrix_free"), (600, Options(), "matrix_free")],
+)
+def test_auto_chooses_by_size_and_memory(device64, rows, options, route):
+    x, constraint, loss = linear(device64, torch.ones(rows, dtype=torch.float64), rows + 20)
+    assert {report.jacobian for report in run(SISQO([x], constraint, lr=0.1, options=options), loss, 3)} == {route}
+
+
+def test_auto_turns_dense_when_the_solves_prove_costly(device64):
+    x, constraint, loss = linear(device64, torch.logspace(0, -4, 80, dtype=torch.float64), 100)
+    reports = run(SISQO([x], constraint, lr=0.1, options=Options(jacobian_reuse=2)), loss, 22)
+    assert (reports[0].jacobian, reports[-1].jacobian) == ("matrix_free", "dense")
+
+
+def test_a_cached_jacobian_serves_several_steps_until_the_constraints_change(device64):
+    x = torch.ones(12, dtype=torch.float64, device=device64, requires_grad=True)
+    matrix = torch.randn(6, 12).to(x)
+    optimizer = SISQO([x], lambda: matrix @ x, lr=0.1, options=Options(jacobian_reuse=5))
+    ages = [report.jacobian_age for report in run(optimizer, lambda: (x - 1).square().sum(), 7)]
+    assert ages == [0, 1, 2, 3, 4, 0, 1]
+    matrix = torch.randn(6, 12).to(x)
+    assert run(optimizer, lambda: (x - 1).square().sum(), 1)[0].jacobian_age == 0
+
+
+def test_nystrom_cuts_the_iterations_where_the_spectrum_decays(device64):
+    def late_iterations(preconditioner):
+        torch.manual_seed(0)
+        values = torch.logspace(0, -12, 100, dtype=torch.float64).clamp_min(1e-4)
+        x, constraint, loss = linear(device64, values, 120)
+        reports = run(SISQO([x], constraint, lr=0.1, jacobian="matrix_free", preconditioner=preconditioner), loss, 46)
+        return reports[-1].preconditioner, sum(r.cg_iterations + r.minres_iterations for r in reports[-5:])
+
+    (name, with_it), (_, without) = late_iterations("auto"), late_iterations(None)
+    assert name == "nystrom" and with_it < without / 3
+
+
+def test_no_nystrom_where_the_spectrum_is_flat(device64):
+    x, constraint, loss = linear(device64, torch.ones(60, dtype=torch.float64), 80)
+    assert run(SISQO([x], constraint, lr=0.1, jacobian="matrix_free"), loss, 25)[-1].preconditioner is None
