@@ -37,6 +37,8 @@ def normal_step(problem: Subproblem, options: Options) -> Normal:
     else:
         normal = _in_row_space(problem, tolerance)
         required = options.cauchy_fraction * problem.c_norm  # no Cauchy point can gain more than ‖c‖
+    if problem.mu and normal.undamped_norm > problem.c_norm:
+        return _without_overshoot(problem, normal)
     decrease = problem.c_norm - normal.residual_norm
     if decrease > required or normal.status is Status.NOT_FINITE:
         return normal
@@ -75,6 +77,18 @@ def _in_row_space(problem: Subproblem, tolerance: float) -> Normal:
     v = problem.transpose(solution.x)
     v = v if problem.metric.weights is None else v * problem.metric.weights
     return _described(problem, v, solution.x, -solution.residual, solution)
+
+
+def _without_overshoot(problem: Subproblem, normal: Normal) -> Normal:
+    """Shorten v to where ‖c + Jv‖ is least.
+
+    With contradictory rows the extra variables account for nearly all the gain, and an inexact v can do harm unseen.
+    """
+    moved = torch.add(normal.residual, normal.w, alpha=-problem.mu).sub_(problem.c)  # Jv
+    slope, square = problem.ranks.read([-torch.dot(problem.c, moved), torch.dot(moved, moved)])
+    share = min(max(slope / square, 0.0), 1.0) if square > 0 else 0.0
+    solution = Solution(normal.w, normal.residual, normal.iterations, normal.status)
+    return _described(problem, share * normal.v, normal.w, normal.residual - (1 - share) * moved, solution)
 
 
 def _cauchy_point(problem: Subproblem) -> Normal:

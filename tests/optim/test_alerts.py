@@ -27,7 +27,7 @@ def test_infeasible_constraints_warn_once_and_by_name(device, method, jacobian, 
     optimizer = method([x], {"fine": lambda: x[1] - 0.25, "bad": bad}, lr=0.01, jacobian=jacobian, options=at_once())
     (message,) = messages(optimizer, lambda: x.square().sum(), 150)
     assert "infeasible" in message and "'bad'" in message
-    assert x.isfinite().all()
+    assert x[0].abs() < 0.1  # the least violation is at 0
 
 
 @each_optimizer
