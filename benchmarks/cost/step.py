@@ -32,13 +32,13 @@ class Cost(NamedTuple):
     iterations: float
 
 
-def measure(task_type: type[Task], steps: int, device: str) -> Cost:
+def measure(task_type: type[Task], steps: int, device: str, traced: bool = True) -> Cost:
     def seeded() -> Task:
         torch.manual_seed(1)
         return task_type(device)
 
     peer_step, task = penalty(seeded(), PENALTY_WEIGHT, LR), seeded()
-    optimizer = SISQOAdam(task.net.parameters(), task.sisqo_constraints(), lr=LR)
+    optimizer = SISQOAdam(task.net.parameters(), task.sisqo_constraints() if traced else task.constraints, lr=LR)
     peer, ours, loss, constraints = watches = [Stopwatch(device) for _ in range(4)]
     products = iterations = 0
     with ExitStack() as patches:
@@ -68,17 +68,37 @@ def run(device: str, quick: bool) -> Section:
     for name, limit in LIMITS.items():
         measure(TASKS[name], 2, device)  # torch imports some of itself on first use
         cost = measure(TASKS[name], steps, device)
+        plain = measure(TASKS[name], steps, device, traced=False)
         own = cost.ours - cost.loss - cost.constraints
         shares = [f"{part / cost.ours:.0%}" for part in (cost.loss, cost.constraints, own)]
         counts = [f"{cost.products:.1f}", f"{cost.iterations:.1f}"]
-        rows.append([name, milliseconds(cost.penalty), milliseconds(cost.ours), *counts, *shares])
+        rows.append(
+            [
+                name,
+                milliseconds(cost.penalty),
+                milliseconds(cost.ours),
+                *counts,
+                *shares,
+                f"{plain.ours / plain.penalty:.2f}",
+            ]
+        )
         targets.append(Target(f"{name}: time per step over penalty Adam's", cost.ours / cost.penalty, limit))
     return Section(
         "A training step",
         f"Means over {steps} steps at lr = {LR:g} with cosine decay, the derivative check and tracing included. The "
-        "peer is fused Adam on a quadratic penalty. Forming a dense Jacobian counts as m products. The last three "
-        "columns split the `SISQOAdam` step; the first two of them are the user's functions and their derivatives.",
-        ["task", "penalty (ms)", "SISQOAdam (ms)", "products", "Krylov iterations", "loss", "constraints", "optimizer"],
+        "peer is fused Adam on a quadratic penalty. Forming a dense Jacobian counts as m products. The shares "
+        "split the `SISQOAdam` step. The untraced ratio is for a plain callable in place of `trace=True`.",
+        [
+            "task",
+            "penalty (ms)",
+            "SISQOAdam (ms)",
+            "products",
+            "Krylov iterations",
+            "loss",
+            "constraints",
+            "optimizer",
+            "untraced ratio",
+        ],
         rows,
         targets,
     )

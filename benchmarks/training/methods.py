@@ -11,6 +11,8 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
+from sisqo_torch import SISQO, SISQOAdam
+
 from .tasks import Task
 
 Step = Callable[[float], None]  # one update, given the fraction of the time budget already spent
@@ -124,19 +126,16 @@ def adam_then_lbfgs(task: Task, adam_weight: float, weight: float) -> Step:
     return step
 
 
-def ours(task: Task, optimizer: str, lr: float, **options: Any) -> Step:
-    import sisqo_torch  # here, so that the peers' results never depend on it
-
-    build = getattr(sisqo_torch, optimizer)
-    return descend(build(task.net.parameters(), task.sisqo_constraints(), lr=lr, **options), lr, task.loss)
+def ours(task: Task, optimizer: type[SISQO | SISQOAdam], lr: float, traced: bool = True, **options: Any) -> Step:
+    constraints = task.sisqo_constraints() if traced else task.constraints
+    return descend(optimizer(task.net.parameters(), constraints, lr=lr, **options), lr, task.loss)
 
 
-HEADLINE = Method(OURS, "SISQOAdam", partial(ours, optimizer="SISQOAdam", lr=1e-2))
-OTHER_RATES = [Method(OURS, f"SISQOAdam-lr{lr:g}", partial(ours, optimizer="SISQOAdam", lr=lr)) for lr in (3e-3, 3e-2)]
-MATRIX_FREE = Method(
-    OURS, "SISQOAdam-matrix-free", partial(ours, optimizer="SISQOAdam", lr=1e-2, jacobian="matrix_free")
-)
-PLAIN = Method(OURS, "SISQO-sgd", lambda task: ours(task, "SISQO", task.sgd_lr))
+HEADLINE = Method(OURS, "SISQOAdam", partial(ours, optimizer=SISQOAdam, lr=1e-2))
+UNTRACED = Method(OURS, "SISQOAdam-untraced", partial(ours, optimizer=SISQOAdam, lr=1e-2, traced=False))
+OTHER_RATES = [Method(OURS, f"SISQOAdam-lr{lr:g}", partial(ours, optimizer=SISQOAdam, lr=lr)) for lr in (3e-3, 3e-2)]
+MATRIX_FREE = Method(OURS, "SISQOAdam-matrix-free", partial(ours, optimizer=SISQOAdam, lr=1e-2, jacobian="matrix_free"))
+PLAIN = Method(OURS, "SISQO-sgd", lambda task: ours(task, SISQO, task.sgd_lr))
 
 PEERS = [
     *(
@@ -156,4 +155,4 @@ PEERS = [
     ),
 ]
 
-METHODS = {method.label: method for method in (*PEERS, HEADLINE, *OTHER_RATES, MATRIX_FREE, PLAIN)}
+METHODS = {method.label: method for method in (*PEERS, HEADLINE, UNTRACED, *OTHER_RATES, MATRIX_FREE, PLAIN)}

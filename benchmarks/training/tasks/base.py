@@ -6,6 +6,8 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor, nn
 
+from sisqo_torch import Constraint
+
 NOISE = 0.05  # standard deviation of the measurement noise in every task that fits data
 
 
@@ -54,7 +56,7 @@ class Task(ABC):
 
     def sisqo_constraints(self) -> Any:
         """The same rows as `constraints`, in the form handed to this library's optimizers."""
-        return self.constraints
+        return Constraint(lambda net: self.constraints(), self.net, trace=True)
 
     def violation(self) -> float:
         return self.constraints().abs().max().item()

@@ -7,6 +7,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import mse_loss
 
+from sisqo_torch import PointwiseConstraint
+
 from .base import NOISE, Task, perceptron, relative_l2, slope
 
 AMPLITUDE = 2 * math.pi**2
@@ -102,8 +104,6 @@ class PoissonHard(Poisson):
         return torch.cat([self.residual(self.nodes) / AMPLITUDE, self.edge_mismatch()])
 
     def sisqo_constraints(self) -> Any:
-        from sisqo_torch import PointwiseConstraint
-
         return {
             "equation": PointwiseConstraint(equation_at, self.net, self.nodes, trace=True),
             "boundary": PointwiseConstraint(mismatch_at, self.net, self.edge, self.edge_values, trace=True),
