@@ -65,12 +65,11 @@ class SISQOAdam(ConstrainedOptimizer):
         moments, mean = updated_moments(state.moments, point.gradient + point.force, groups, steps)
         diagonal = denominator(moments, groups, steps, floored=constrained)
         last_step, zero = state.gentle_start.last_step, mean.new_zeros(())
-        comparable = last_step is not None and last_step.shape == mean.shape
         typical, energy, rise = linearization.ranks.read(
             maxima=[
                 diagonal.mean(),
                 zero if moments.energy is None else moments.energy,
-                torch.dot(point.gradient, last_step) if last_step is not None and comparable else zero,
+                zero if last_step is None else torch.dot(point.gradient, last_step),
             ]
         )
         if not math.isfinite(typical):

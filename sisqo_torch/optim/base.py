@@ -1,7 +1,6 @@
 """The step pipeline and torch's optimizer protocol, shared by both optimizers."""
 
 import copy
-import math
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -20,6 +19,7 @@ from sisqo_torch.flat import FlatParameters
 from sisqo_torch.optim import checkpoint
 from sisqo_torch.optim.alerts import watch
 from sisqo_torch.optim.closure import Closure
+from sisqo_torch.optim.fitting import fitted
 from sisqo_torch.optim.groups import Groups, check_group
 from sisqo_torch.optim.replicas import Distribution, check_agreement, connect, guarded
 from sisqo_torch.optim.state import State
@@ -27,7 +27,7 @@ from sisqo_torch.options import Options, is_number
 from sisqo_torch.ranks import ALONE, Ranks
 from sisqo_torch.report import ConstraintWarning, Report, Restoration
 from sisqo_torch.step.iteration import iterate
-from sisqo_torch.step.jacobian_cache import JacobianCache, JacobianChoice, Strategy
+from sisqo_torch.step.jacobian_cache import JacobianChoice, Strategy
 from sisqo_torch.step.records import Memory, Request, Result
 from sisqo_torch.step.restoration import restoration_step
 from sisqo_torch.step.subproblem import Metric
@@ -112,7 +112,7 @@ class ConstrainedOptimizer(Optimizer):
             linearization = self._linearize(groups.flat, ranks, x)
             violation, violations = linearization.violations()
             check_agreement(linearization, gradient)
-            state, memory = self._fitted(linearization, groups)
+            state, memory = fitted(self._state, linearization, groups, self.options)
             point = Point(linearization, groups, gradient, linearization.transpose(memory.y), objective)
             request, state = self._request(point, state)
             result = self._iterate(linearization, request, state)
@@ -142,7 +142,8 @@ class ConstrainedOptimizer(Optimizer):
             here = self._linearize(flat, ranks, x)
             initial = least = here.violations()[0]
             check_agreement(here, None)
-            metric, best, steps = self._restoration_metric(groups, self._fitted(here, groups)[0]), x, 0
+            metric = self._restoration_metric(groups, fitted(self._state, here, groups, self.options)[0])
+            best, steps = x, 0
             memory: Memory | None = Memory(torch.zeros_like(here.c), 0.0, 0.0)
             while least > tol and steps < max_steps and memory is not None:
                 step, memory = restoration_step(here, metric, memory, self._strategy_on(ranks), steps)
@@ -209,28 +210,6 @@ class ConstrainedOptimizer(Optimizer):
         flat = self._groups().flat
         with ExactArithmetic(flat.device):
             return Linearization(self._constraints, flat, ALONE, draw)
-
-    def _fitted(self, linearization: Linearization, groups: Groups) -> tuple[State, Memory]:
-        """Return the state and its memory, adapted to the parameters and constraints as they are now."""
-        state, flat, ranks = self._state, groups.flat, linearization.ranks
-        if state.memory is not None and (state.memory.y.device, state.memory.y.dtype) != (flat.device, flat.dtype):
-            state = checkpoint.moved(state, flat.device, flat.dtype)
-        memory, leaves, nesting = state.memory, linearization.leaves, linearization.nesting
-        if memory is None:
-            options = self.options
-            memory = Memory(torch.zeros_like(linearization.c), options.merit_parameter, options.ratio_parameter)
-            return state._replace(trainable=groups.trainable, leaves=leaves, nesting=nesting, memory=memory), memory
-        resized = leaves != state.leaves
-        if ranks.size > 1:
-            resized = bool(ranks.read(maxima=[memory.y.new_full((), resized)])[0])
-        if resized:
-            memory = memory._replace(y=torch.zeros_like(linearization.c), kkt_norm=math.inf, cache=JacobianCache())
-            state = state._replace(leaves=leaves, nesting=nesting, resized=True, memory=memory)
-        if groups.trainable != state.trainable:
-            memory = memory._replace(kkt_norm=math.inf, cache=JacobianCache())
-            moments = state.moments and groups.carry_over(state.moments, state.trainable, state.steps)
-            state = state._replace(trainable=groups.trainable, moments=moments, pairs=None, memory=memory)
-        return state, memory
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         if isinstance(param_group, dict):

@@ -12,7 +12,7 @@ from sisqo_torch.linalg.system import Operator
 from sisqo_torch.optim.groups import Groups
 from sisqo_torch.options import Options
 from sisqo_torch.ranks import Ranks
-from sisqo_torch.step.jacobian_cache import checked_product
+from sisqo_torch.step.operators import checked_product
 from sisqo_torch.step.subproblem import Metric
 
 Hessian = Tensor | Operator | Literal["lbfgs"] | None

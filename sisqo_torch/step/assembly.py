@@ -7,7 +7,8 @@ import torch
 
 from sisqo_torch.constraints.linearization import Linearization
 from sisqo_torch.linalg.system import Status
-from sisqo_torch.step.jacobian_cache import JacobianCache, Strategy, operators, refreshed
+from sisqo_torch.step.jacobian_cache import JacobianCache, Strategy, refreshed
+from sisqo_torch.step.operators import operators
 from sisqo_torch.step.records import Memory, Request
 from sisqo_torch.step.subproblem import DenseJacobian, Subproblem
 

@@ -99,6 +99,8 @@ def _report(
         outcome = "blocked"
     elif move.trial is None and outcome == "accepted":
         outcome = "stationary"
+    elif move.trial is not None and outcome == "stationary":  # MINRES reached rounding with no test met
+        outcome = "breakdown"
     automatic = None if cache.spectrum is None else "nystrom" if cache.gram is None else "gram"
     return {
         "outcome": outcome,

@@ -16,7 +16,7 @@ from sisqo_torch.linalg.system import Operator
 from sisqo_torch.options import Options
 from sisqo_torch.ranks import widest_dtype
 from sisqo_torch.step.row_scaling import row_scale
-from sisqo_torch.step.subproblem import DenseJacobian, FreeJacobian, Metric
+from sisqo_torch.step.subproblem import FreeJacobian, Metric
 
 JacobianChoice = Literal["auto", "dense", "matrix_free"]
 PreconditionerChoice = Literal["auto"] | Operator | None
@@ -170,36 +170,3 @@ def _with_nystrom(
     if most < 10 * least:
         return cache._replace(spectrum=None, nystrom_pause=10)
     return cache._replace(spectrum=spectrum)
-
-
-def operators(
-    cache: JacobianCache, linearization: Linearization, metric: Metric, strategy: Strategy
-) -> tuple[FreeJacobian | DenseJacobian, Metric, Callable[[float], Operator] | None]:
-    """Return the scaled Jacobian, the metric that it is scaled with, and the preconditioner for each μ."""
-    jacobian: FreeJacobian | DenseJacobian = FreeJacobian(linearization, metric, cache.row_scale)
-    if cache.matrix is not None:
-        jacobian, metric = DenseJacobian(cache.matrix, cache.gram), metric._replace(scale=cache.scale)
-    user, spectrum, rows = strategy.preconditioner, cache.spectrum, cache.row_scale
-    if callable(user):
-        factor = metric.t if metric.hessian is None or metric.weights is not None else 1.0
-
-        def scaled(w: Tensor) -> Tensor:
-            given = (w if rows is None else w / rows).to(linearization.x.dtype)
-            result = checked_product(user, given, "preconditioner").to(w.dtype) * factor
-            return result if rows is None else result.div_(rows)
-
-        return jacobian, metric, lambda mu: scaled
-    if spectrum is None:
-        return jacobian, metric, None
-    if cache.gram is not None:
-        return jacobian, metric, spectrum.inverse
-    return jacobian, metric, lambda mu: spectrum.deflation(mu, linearization.ranks)
-
-
-def checked_product(operator: Operator, v: Tensor, name: str) -> Tensor:
-    """Call a user's operator."""
-    result = operator(v)
-    if not isinstance(result, Tensor) or result.shape != v.shape:
-        found = tuple(result.shape) if isinstance(result, Tensor) else type(result).__name__
-        raise ValueError(f"The {name} must return a flat tensor of shape {tuple(v.shape)}, not {found}.")
-    return result
