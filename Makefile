@@ -9,7 +9,7 @@ demo: $(VENV)/.sisqo-examples
 	$(BIN)/python examples/inverse_problem.py
 
 test: $(VENV)/.sisqo-test
-	OMP_NUM_THREADS=1 MKL_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n 2
+	OMP_NUM_THREADS=1 MKL_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist loadgroup
 
 lint: $(VENV)/.sisqo-dev
 	$(BIN)/python -m ruff check .

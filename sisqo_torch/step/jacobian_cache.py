@@ -141,21 +141,21 @@ def _matrix_free_cache(
             squares.lerp_(cache.row_norms.to(x.dtype).square().clamp(squares / 30, squares * 30), 0.75)
         cache = _with_row_norms(cache, squares.sqrt_(), linearization, strategy)
     if strategy.preconditioner == "auto" and options.fast_solves:
-        return _with_nystrom(cache, unscaled._replace(row_scale=cache.row_scale), probe, options.memory_budget)
+        return _with_nystrom(cache, unscaled._replace(row_scale=cache.row_scale), probe, options)
     return cache
 
 
 def _with_nystrom(
-    cache: JacobianCache, jacobian: FreeJacobian, probe: Callable[[], Tensor], budget: int
+    cache: JacobianCache, jacobian: FreeJacobian, probe: Callable[[], Tensor], options: Options
 ) -> JacobianCache:
     """Build, grow or drop the preconditioner. The previous eigenvectors start the new sketch."""
     ranks, rows = jacobian.linearization.ranks, jacobian.linearization.row_count
     sketch = [] if cache.spectrum is None else list(cache.spectrum.vectors.to(jacobian.linearization.x.dtype))
-    slow = cache.iterations > _SLOW_ITERATIONS
+    slow = cache.iterations > min(_SLOW_ITERATIONS, options.max_krylov_iterations or math.inf)
     if cache.nystrom_pause or not (sketch or slow):
         return cache._replace(nystrom_pause=max(cache.nystrom_pause - 1, 0))
     rank = max(2 * len(sketch), _LEAST_RANK) if slow else len(sketch)
-    rank = min(rank, _MOST_RANK, rows, budget * ranks.size**ranks.sharded // (32 * rows))
+    rank = min(rank, _MOST_RANK, rows, options.memory_budget * ranks.size**ranks.sharded // (32 * rows))
     if rank < 2:
         return cache._replace(spectrum=None)
     sketch = sketch[-rank:]

@@ -26,6 +26,11 @@ class Normal(NamedTuple):
 
 
 def normal_step(problem: Subproblem, options: Options) -> Normal:
+    normal = _with_cauchy_decrease(problem, options)
+    return _without_overshoot(problem, normal) if problem.mu and normal.undamped_norm > problem.c_norm else normal
+
+
+def _with_cauchy_decrease(problem: Subproblem, options: Options) -> Normal:
     """Solve by CG to the tolerance of `options`, with at least the Cauchy decrease (6)."""
     if problem.c_norm == 0:
         zero = torch.zeros_like(problem.c)
@@ -37,8 +42,6 @@ def normal_step(problem: Subproblem, options: Options) -> Normal:
     else:
         normal = _in_row_space(problem, tolerance)
         required = options.cauchy_fraction * problem.c_norm  # no Cauchy point can gain more than ‖c‖
-    if problem.mu and normal.undamped_norm > problem.c_norm:
-        return _without_overshoot(problem, normal)
     decrease = problem.c_norm - normal.residual_norm
     if decrease > required or normal.status is Status.NOT_FINITE:
         return normal
