@@ -21,7 +21,6 @@ from sisqo_torch.step.subproblem import Metric
 
 _KRYLOV_LIMIT = 20
 _MOST_GAIN = 30.0
-_BOLD_LR = 1e-2  # a larger lr gets less gain: the steps would outrun the linearization
 _LEAST_DECAY = 1e-3
 _FIRST_RADIUS = 0.3  # about the length of an Adam step on pure noise, over lr·√n
 
@@ -75,10 +74,10 @@ class SISQOAdam(ConstrainedOptimizer):
         )
         if not math.isfinite(typical):
             raise linearization.not_finite_error()
+        gain = _gain(typical, energy, len(mean)) if constrained else 1.0
+        _add_weight_decay(mean, diagonal, linearization.x, groups, gain)
         gentle_steps = self.options.gentle_start_steps if constrained and self.options.damping else 0
         gentle_start = state.gentle_start.before_step(groups.lr, rise, gentle_steps)
-        gain = _gain(typical, energy, len(mean), gentle_start.peak_lr) if constrained else 1.0
-        _add_weight_decay(mean, diagonal, linearization.x, groups, gain)
         # As the tangential step dies out, it can no longer undo the harm of long normal steps, so damp those more.
         decay = groups.lr / gentle_start.peak_lr if groups.lr else 1.0
         request = Request(
@@ -122,14 +121,13 @@ def _add_weight_decay(mean: Tensor, diagonal: Tensor, x: Tensor, groups: Groups,
             mean[span].addcmul_(diagonal[span], x[span], value=float(decay) / gain)
 
 
-def _gain(typical: float, energy: float, size: int, peak_lr: float) -> float:
+def _gain(typical: float, energy: float, size: int) -> float:
     """Lengthen the step to what Adam would take on the projected gradient.
 
     The constraints remove most of a minibatch gradient, and more as they tighten, while the second moment remembers
     all of it. The bound lets the steps die out at a solution, as Adam's do.
     """
-    gain = min(typical * math.sqrt(size / energy), _MOST_GAIN) if energy > 0 else 1.0
-    return max(gain * _BOLD_LR / max(peak_lr, _BOLD_LR), 1.0)
+    return min(max(typical * math.sqrt(size / energy), 1.0), _MOST_GAIN) if energy > 0 else 1.0
 
 
 def _metric(diagonal: Tensor, typical: float, gain: float, groups: Groups) -> Metric:

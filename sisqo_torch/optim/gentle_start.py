@@ -11,8 +11,9 @@ from typing import NamedTuple
 from torch import Tensor
 
 _FIRST_DAMPING, _LAST_DAMPING = 1e3, 1e-5
-_FIRST_RADIUS, _RADIUS_GROWTH = 2e-3, 3e4  # in lr·√n, the longest step with which Adam can answer
-_MOST_RADIUS = 6e-3  # per parameter; longer normal steps undo a network's fit whatever the lr
+_FIRST_RADIUS, _MOST_RADIUS = 2e-3, 0.6  # in lr·√n, the longest step with which Adam can answer
+_RADIUS_GROWTH = 3e4
+_LEAST_LR = 1e-2  # a bound set by a smaller lr would put the work off until the lr has decayed
 _DECAYED = 0.4  # the share of its peak at which the learning rate ends the gentle start
 _LEVEL = 0.1  # the loss has levelled off when it falls at less than this share of its fastest rate
 _SMOOTHING = 0.05
@@ -36,7 +37,8 @@ class GentleStart(NamedTuple):
     def most_radius(self, size: int) -> float:
         if not self.active:
             return math.inf
-        return math.sqrt(size) * min(self.peak_lr * _FIRST_RADIUS * _RADIUS_GROWTH**self.progress, _MOST_RADIUS)
+        growing = self.peak_lr * _FIRST_RADIUS * _RADIUS_GROWTH**self.progress
+        return math.sqrt(size) * min(growing, _MOST_RADIUS * max(self.peak_lr, _LEAST_LR))
 
     def before_step(self, lr: float, rise: float, most_steps: int) -> "GentleStart":
         """`rise` is the new gradient times the last step: the optimizer never sees the loss itself."""
