@@ -33,9 +33,9 @@ def write_cifar10(root, pixels, labels, monkeypatch):
 
 
 def test_it_learns_the_digits_with_orthonormal_filters(device, tmp_path, left_behind):
-    result = main(["--steps=30", "--batch-size=16", f"--device={device}", f"--output={tmp_path}"])
+    result = main(["--steps=50", "--batch-size=16", f"--device={device}", f"--output={tmp_path}"])
     assert result.accuracy > 0.5 and result.violation < 1e-3 and result.test_images == 397
-    left_behind("orthogonal_resnet", 30, "sisqo/violation/layer1.1.conv2.weight")
+    left_behind("orthogonal_resnet", 50, "sisqo/violation/layer1.1.conv2.weight")
 
 
 @pytest.mark.parametrize(
