@@ -34,7 +34,9 @@ def test_infeasible_constraints_warn_once_and_by_name(device, method, jacobian, 
 def test_solves_that_keep_hitting_their_limit_warn_once(device64, method):
     x, matrix = torch.randn(30, device=device64).double().requires_grad_(), torch.randn(20, 30).double().to(device64)
     options = at_once(max_krylov_iterations=1, kappa=1e-6)
-    optimizer = method([x], lambda: matrix @ x - 1, lr=0.01, jacobian="matrix_free", preconditioner=None, options=options)
+    optimizer = method(
+        [x], lambda: matrix @ x - 1, lr=0.01, jacobian="matrix_free", preconditioner=None, options=options
+    )
     (message,) = messages(optimizer, lambda: (x - 1).square().sum(), 45)
     assert "iteration limit" in message and "max_krylov_iterations" in message
     assert optimizer.report.fallback and optimizer.report.test is None
