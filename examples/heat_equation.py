@@ -61,10 +61,9 @@ def main(argv: Sequence[str] | None = None) -> Result:
     x, t = (torch.linspace(0, math.pi, count, device=args.device).cos() for count in (17, 8))  # Chebyshev nodes
     nodes, ends = torch.cartesian_prod(x, t), torch.cartesian_prod(x[[0, -1]], t)
 
-    # These functions do the same operations at every call, so they can be traced, which makes the steps faster.
     constraints = {
-        "equation": PointwiseConstraint(equation, net, nodes, trace=True),
-        "boundary": PointwiseConstraint(cold_end, net, ends, trace=True),
+        "equation": PointwiseConstraint(equation, net, nodes),
+        "boundary": PointwiseConstraint(cold_end, net, ends),
     }
     optimizer = SISQOAdam(net.parameters(), constraints, lr=1e-2)
     scheduler = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, args.steps)

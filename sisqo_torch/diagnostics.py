@@ -6,11 +6,12 @@ from typing import Any
 
 from torch import Tensor
 
-from sisqo_torch.constraints.arithmetic import ExactArithmetic
 from sisqo_torch.constraints.declarations import Constraints
-from sisqo_torch.constraints.linearization import ConstraintSet, Linearization
+from sisqo_torch.derivatives.arithmetic import ExactArithmetic
+from sisqo_torch.derivatives.linearization import ConstraintSet, Linearization
 from sisqo_torch.flat import FlatParameters
 from sisqo_torch.linalg.least_squares import dense_remainder, iterative_remainder
+from sisqo_torch.linalg.system import NotFinite
 from sisqo_torch.ranks import ALONE
 
 _MOST_DENSE_ROWS = 1024
@@ -32,19 +33,24 @@ def kkt_error(params: Iterable[Any], constraints: Constraints) -> tuple[float, f
     if not gradient.isfinite().all():
         raise ValueError("The gradient is not finite (NaN or inf).")
     with ExactArithmetic(flat.device):
-        here = Linearization(ConstraintSet(constraints), flat, ALONE, draw=0)
-        feasibility, rows = here.violations()[0], here.row_count
-        if 0 < rows <= _MOST_DENSE_ROWS and rows * flat.size <= _MOST_DENSE_ENTRIES:
-            jacobian = here.dense()
-            if not jacobian.isfinite().all():
-                raise here.not_finite_error()
-            gradient = dense_remainder(jacobian, gradient)
-        elif rows:
-            gradient = iterative_remainder(here.apply, here.transpose, gradient, max_iterations=20 * rows)
-        stationarity = gradient.abs().max().item()
-        if not math.isfinite(stationarity):
-            raise here.not_finite_error()
+        here = Linearization(ConstraintSet(constraints), flat, ALONE, seed=0)
+        with here.explaining():
+            feasibility, stationarity = here.violation(), _stationarity(here, gradient)
     return feasibility, stationarity
+
+
+def _stationarity(here: Linearization, gradient: Tensor) -> float:
+    rows = here.row_count
+    if 0 < rows <= _MOST_DENSE_ROWS and rows * len(gradient) <= _MOST_DENSE_ENTRIES:
+        jacobian = here.dense()
+        if not jacobian.isfinite().all():
+            raise NotFinite
+        gradient = dense_remainder(jacobian, gradient)
+    elif rows:
+        gradient = iterative_remainder(here.apply, here.transpose, gradient, max_iterations=20 * rows)
+    if not math.isfinite(stationarity := gradient.abs().max().item()):
+        raise NotFinite
+    return stationarity
 
 
 def _tensors(params: Iterable[Any] | Tensor) -> list[Tensor]:

@@ -40,6 +40,7 @@ class FlatParameters:
         self.sizes = [real_size(tensor.shape, tensor.is_complex()) for tensor in tensors]
         self.size = sum(self.sizes)
         self.uniform = all(tensor.dtype == self.dtype for tensor in tensors)
+        self._real_views = [as_real(tensor.detach()) for tensor in tensors]
         self._signature = _signature(tensors)
 
     def describes(self, tensors: Sequence[Tensor]) -> bool:
@@ -68,6 +69,16 @@ class FlatParameters:
         if self.uniform:
             return [piece if tensor.ndim == 1 else piece.view_as(tensor) for piece, tensor in pairs]
         return [from_real(piece, tensor.shape, tensor.is_complex()).to(tensor.dtype) for piece, tensor in pairs]
+
+    def join(self, pieces: Sequence[Tensor]) -> Tensor:
+        """Undo `split`, into a new vector. The pieces may be from before a cast or a move of the parameters."""
+        if len(pieces) > 1 and all(piece.device == self.device for piece in pieces):
+            return _flatten_dense_tensors(pieces).to(self.dtype)
+        return torch.cat([piece.reshape(-1).to(self.device, self.dtype) for piece in pieces])
+
+    def split(self, vector: Tensor) -> Sequence[Tensor]:
+        """Return a view for each parameter, in its shape, but real and in the vector's dtype."""
+        return _unflatten_dense_tensors(vector, self._real_views)
 
     def values(self) -> Tensor:
         with torch.set_grad_enabled(False):

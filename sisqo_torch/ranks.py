@@ -1,7 +1,7 @@
 """Reductions and host reads that give every process the same answer."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 
 import torch
@@ -39,7 +39,11 @@ class Ranks:
     def read(self, sums: Sequence[Tensor] = (), maxima: Sequence[Tensor] = ()) -> list[float]:
         """Bring scalars to the host in one transfer: `sums` added over shards, then `maxima` at their largest."""
         scalars = [*sums, *maxima]
-        return [scalars[0].item()] if len(scalars) == 1 else torch.stack(scalars).tolist()
+        return torch.stack(scalars).tolist() if len(scalars) > 1 else [scalar.item() for scalar in scalars]
+
+    def later(self, maxima: Sequence[Tensor], receive: Callable[..., None]) -> None:
+        """Call `receive` with the values of `maxima`, before the next `read` returns."""
+        receive(*self.read(maxima=maxima))
 
     def share(self, vector: Tensor) -> Tensor:
         """Return the first rank's copy of a vector that all ranks computed."""
@@ -52,6 +56,36 @@ class Ranks:
     def defer(self, error: Exception) -> None:
         """Raise `error` at the next point where all ranks can stop. Until then the caller passes on NaN."""
         raise error
+
+    def guarded(self, operator: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
+        """Defer the errors of a user's operator."""
+
+        def product(v: Tensor) -> Tensor:
+            try:
+                return operator(v)
+            except Exception as error:
+                self.defer(error)
+                return torch.full_like(v, math.nan)
+
+        return product
+
+
+class BatchingRanks(Ranks):
+    """A single process, for one step. What can wait travels with the next read."""
+
+    def __init__(self) -> None:
+        self._waiting: list[tuple[Sequence[Tensor], Callable[..., None]]] = []
+
+    def read(self, sums: Sequence[Tensor] = (), maxima: Sequence[Tensor] = ()) -> list[float]:
+        waiting, self._waiting = self._waiting, []
+        values = super().read([scalar for scalars, _ in waiting for scalar in scalars], [*sums, *maxima])
+        for scalars, receive in waiting:
+            receive(*values[: len(scalars)])
+            del values[: len(scalars)]
+        return values
+
+    def later(self, maxima: Sequence[Tensor], receive: Callable[..., None]) -> None:
+        self._waiting.append((maxima, receive))
 
 
 class ProcessGroupRanks(Ranks):

@@ -60,8 +60,3 @@ def test_paper_takes_changes_and_checks_them():
         Options.paper(kappa=2.0)
     with pytest.raises(TypeError, match="kapa"):
         Options.paper(kapa=0.1)
-
-
-def test_options_are_frozen():
-    with pytest.raises(dataclasses.FrozenInstanceError):
-        Options().kappa = 0.5

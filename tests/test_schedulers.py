@@ -54,12 +54,9 @@ class Run:
         return reports
 
 
-def ratio(tau, xi, lipschitz=L, gamma=GAMMA):
-    return 2 * (1 - ETA) * xi * tau / (tau * lipschitz + gamma)
-
-
-def case_one(a, first, psi):
-    return min(1, 1 / first, psi * a / ((1 - ETA) * (a + THETA)))
+def share(report):
+    """The ψ for which a step meets Theorem 1's condition on β, from the α_min that the optimizer itself used."""
+    return (1 - ETA) * report.beta * (1 + THETA * report.beta / report.min_step_size)
 
 
 @pytest.mark.parametrize(
@@ -84,10 +81,10 @@ def test_closed_forms(make, formula):
 def test_theorem_1_with_its_reset(kind, jolt, fallen):
     parameters, age, ages = (TAU, 1.0), 1, []
     for report in Run(lambda optimizer: kind(optimizer, psi=0.3), lr=4.0, jolt=jolt).steps(9):
-        constant = case_one(ratio(*parameters), ratio(TAU, 1.0), 0.3)
-        assert report.beta == pytest.approx(constant / age if kind is TheoremDiminishingBeta else constant)
-        ages.append(age)
         now = (report.merit_parameter, report.ratio_parameter)
+        if now == parameters:  # otherwise β was chosen before the step lowered them
+            assert share(report) == pytest.approx(0.3 / age if kind is TheoremDiminishingBeta else 0.3)
+        ages.append(age)
         parameters, age = now, age + 1 if now == parameters else 1
     assert ages == [1, 2, 3, 4, 5, 1, 2, 3, 4]
     assert [parameters[0] < TAU, parameters[1] < 1] == fallen
@@ -103,8 +100,9 @@ def test_theorem_1_uses_the_largest_reported_constants_where_none_are_given():
     run = Run(TheoremConstantBeta, None, None, lr=0.25)
     (report,) = run.steps(1)
     assert report.lipschitz == pytest.approx(4.0)
-    a = ratio(report.merit_parameter, report.ratio_parameter, 4.0, 0.0)
-    assert run.scheduler.get_last_beta() == pytest.approx(case_one(a, ratio(TAU, 1.0, 1.0, 0.0), 0.5))
+    assert (report.merit_parameter, report.ratio_parameter) == (1, 1)
+    # By hand: a = 1.2/4 = 0.3, so β = 0.5 · 0.3/(0.6 · 0.8).
+    assert run.scheduler.get_last_beta() == pytest.approx(0.3125)
 
 
 @pytest.mark.parametrize("name", SCHEDULERS)

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 from sisqo_torch import SISQO, Options
+from sisqo_torch.step.saddle_point import SaddlePoint
 
 from .meters import interleaved
 from .problems import network
@@ -28,7 +29,11 @@ def measure(width: int, points: int, options: Options, rounds: int, device: str)
 
     def experiment(solve: Solve) -> Cost:
         jobs = [lambda: solve.iterate(ITERATIONS), lambda: solve.multiply(ITERATIONS)]
-        return Cost(problem.size, type(solve.system).__name__, *interleaved(jobs, rounds, device))
+        return Cost(
+            problem.size,
+            "full" if isinstance(solve.system, SaddlePoint) else "reduced",
+            *interleaved(jobs, rounds, device),
+        )
 
     return within_step(lambda: problem.step(optimizer), experiment)
 
@@ -39,7 +44,7 @@ def run(device: str, quick: bool) -> Section:
         for name, options in SETTINGS.items():
             cost = measure(width, m, options, 3 if quick else 5 if width > 500 else 11, device)
             times = map(milliseconds, (cost.iteration, cost.products))
-            rows.append([f"{cost.n:,}", f"{m:,}", name, cost.system.removesuffix("System").lower(), *times])
+            rows.append([f"{cost.n:,}", f"{m:,}", name, cost.system, *times])
             description = f"n = {cost.n:,}, m = {m:,}, {name}: iteration over products"
             targets.append(Target(description, cost.iteration / cost.products, LIMIT))
     return Section(

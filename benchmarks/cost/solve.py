@@ -6,7 +6,7 @@ from unittest import mock
 
 from torch import Tensor
 
-from sisqo_torch.constraints.linearization import Linearization
+from sisqo_torch.derivatives.linearization import Linearization
 from sisqo_torch.linalg.minres import minres
 from sisqo_torch.linalg.system import Solution, StoppingRule, System
 
@@ -55,7 +55,7 @@ def within_step(step: Callable[[], object], experiment: Callable[[Solve], T]) ->
 
     with (
         mock.patch.object(Linearization, "__init__", autospec=True, side_effect=Linearization.__init__) as built,
-        mock.patch("sisqo_torch.step.tangential.minres", intercept),
+        mock.patch("sisqo_torch.jacobian.subproblem.minres", intercept),
     ):
         step()
     return results[0]

@@ -9,12 +9,12 @@ import torch
 from benchmarks.training.methods import decay, penalty
 from benchmarks.training.tasks import TASKS, Task
 from sisqo_torch import SISQOAdam
-from sisqo_torch.constraints.linearization import Linearization
+from sisqo_torch.derivatives.linearization import Linearization
 
 from .meters import Stopwatch
 from .report import Section, Target, milliseconds
 
-LIMITS = {"Spring": 2, "Pendulum": 2, "PoissonBoundary": 2, "PoissonHard": 4, "ClassShares": 2, "Orthogonal": 4}
+LIMITS = {"Spring": 2, "Pendulum": 2, "PoissonBoundary": 2, "PoissonHard": 2, "ClassShares": 2, "Orthogonal": 3}
 STEPS, QUICK_STEPS = 600, 20
 LR, PENALTY_WEIGHT = 1e-2, 100.0
 TURN = 10  # steps of one method in a row: enough to warm the caches, too few for the machine's speed to drift
@@ -32,13 +32,13 @@ class Cost(NamedTuple):
     iterations: float
 
 
-def measure(task_type: type[Task], steps: int, device: str, traced: bool = True) -> Cost:
+def measure(task_type: type[Task], steps: int, device: str) -> Cost:
     def seeded() -> Task:
         torch.manual_seed(1)
         return task_type(device)
 
     peer_step, task = penalty(seeded(), PENALTY_WEIGHT, LR), seeded()
-    optimizer = SISQOAdam(task.net.parameters(), task.sisqo_constraints() if traced else task.constraints, lr=LR)
+    optimizer = SISQOAdam(task.net.parameters(), task.constraints, lr=LR)
     peer, ours, loss, constraints = watches = [Stopwatch(device) for _ in range(4)]
     products = iterations = 0
     with ExitStack() as patches:
@@ -68,7 +68,6 @@ def run(device: str, quick: bool) -> Section:
     for name, limit in LIMITS.items():
         measure(TASKS[name], 2, device)  # torch imports some of itself on first use
         cost = measure(TASKS[name], steps, device)
-        plain = measure(TASKS[name], steps, device, traced=False)
         own = cost.ours - cost.loss - cost.constraints
         shares = [f"{part / cost.ours:.0%}" for part in (cost.loss, cost.constraints, own)]
         counts = [f"{cost.products:.1f}", f"{cost.iterations:.1f}"]
@@ -79,15 +78,14 @@ def run(device: str, quick: bool) -> Section:
                 milliseconds(cost.ours),
                 *counts,
                 *shares,
-                f"{plain.ours / plain.penalty:.2f}",
             ]
         )
         targets.append(Target(f"{name}: time per step over penalty Adam's", cost.ours / cost.penalty, limit))
     return Section(
         "A training step",
-        f"Means over {steps} steps at lr = {LR:g} with cosine decay, the derivative check and tracing included. The "
+        f"Means over {steps} steps at lr = {LR:g} with cosine decay, the derivative check included. The "
         "peer is fused Adam on a quadratic penalty. Forming a dense Jacobian counts as m products. The shares "
-        "split the `SISQOAdam` step. The untraced ratio is for a plain callable in place of `trace=True`.",
+        "split the `SISQOAdam` step.",
         [
             "task",
             "penalty (ms)",
@@ -97,7 +95,6 @@ def run(device: str, quick: bool) -> Section:
             "loss",
             "constraints",
             "optimizer",
-            "untraced ratio",
         ],
         rows,
         targets,

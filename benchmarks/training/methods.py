@@ -29,6 +29,8 @@ class Method:
     start: Callable[[Task], Step]
 
     def suits(self, task: type[Task]) -> bool:
+        if task.is_wide:  # each run takes a minute, so only the penalty is tuned
+            return self.family == "penalty" or self == HEADLINE
         return not (self.family == "lbfgs" and task.is_classifier)
 
 
@@ -126,13 +128,11 @@ def adam_then_lbfgs(task: Task, adam_weight: float, weight: float) -> Step:
     return step
 
 
-def ours(task: Task, optimizer: type[SISQO | SISQOAdam], lr: float, traced: bool = True, **options: Any) -> Step:
-    constraints = task.sisqo_constraints() if traced else task.constraints
-    return descend(optimizer(task.net.parameters(), constraints, lr=lr, **options), lr, task.loss)
+def ours(task: Task, optimizer: type[SISQO | SISQOAdam], lr: float, **options: Any) -> Step:
+    return descend(optimizer(task.net.parameters(), task.constraints, lr=lr, **options), lr, task.loss)
 
 
 HEADLINE = Method(OURS, "SISQOAdam", partial(ours, optimizer=SISQOAdam, lr=1e-2))
-UNTRACED = Method(OURS, "SISQOAdam-untraced", partial(ours, optimizer=SISQOAdam, lr=1e-2, traced=False))
 OTHER_RATES = [Method(OURS, f"SISQOAdam-lr{lr:g}", partial(ours, optimizer=SISQOAdam, lr=lr)) for lr in (3e-3, 3e-2)]
 MATRIX_FREE = Method(OURS, "SISQOAdam-matrix-free", partial(ours, optimizer=SISQOAdam, lr=1e-2, jacobian="matrix_free"))
 PLAIN = Method(OURS, "SISQO-sgd", lambda task: ours(task, SISQO, task.sgd_lr))
@@ -155,4 +155,4 @@ PEERS = [
     ),
 ]
 
-METHODS = {method.label: method for method in (*PEERS, HEADLINE, UNTRACED, *OTHER_RATES, MATRIX_FREE, PLAIN)}
+METHODS = {method.label: method for method in (*PEERS, HEADLINE, *OTHER_RATES, MATRIX_FREE, PLAIN)}

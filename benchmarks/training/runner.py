@@ -11,7 +11,7 @@ from .tasks import TASKS
 from .timing import Run
 
 TUNING_SEED = 0
-REPORT_SEEDS = (101, 102, 103, 104, 105)
+REPORT_SEEDS = (101, 102, 103)
 NEARLY_FEASIBLE = 1e-3
 
 

@@ -1,1 +1,1 @@
-"""Users' constraint functions, turned into values and Jacobian products."""
+"""What users declare, turned into rows."""

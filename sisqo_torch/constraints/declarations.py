@@ -12,15 +12,7 @@ class Constraint:
     Args:
         fn: returns a tensor of any shape, or a tuple or dict of tensors.
         inputs: the modules and tensors that `fn` takes.
-        trace: record the operations behind the value and the derivatives once, and replay them. That saves the
-            overhead of Python, autograd and `torch.func`, which dominates for small networks.
-
-    A trace sees the present values of the inputs, of their parameters and buffers, and of other tensors that are
-    changed in place. It is recorded again, at the cost of some tens of steps, when a tensor of the inputs changes
-    shape, dtype or device, when the trainable set changes, and after `train()` or `eval()` on an input. It freezes
-    everything else: Python numbers and flags, the branches taken, and which tensors `fn` closes over. Hooks and
-    other side effects do not run in a replay. A function that is random, or whose course depends on values, runs
-    untraced, and the `sisqo_torch` logger says so at level INFO.
+        trace: has no effect.
 
     Example:
         >>> boundary = Constraint(lambda net: net(x_edge) - u_edge, model)
@@ -47,7 +39,7 @@ class PointwiseConstraint(Constraint):
         fn: takes the module and one row of each tensor in `points`. Take derivatives in it with `torch.func`.
         module: the network.
         points: tensors that have one row per point.
-        trace: as for `Constraint`. It saves most where `fn` takes derivatives.
+        trace: has no effect.
 
     Example:
         >>> slope = PointwiseConstraint(lambda net, x, s: torch.func.jacrev(net)(x) - s, model, sites, slopes)
@@ -64,3 +56,24 @@ class PointwiseConstraint(Constraint):
 
 Declaration = Constraint | Callable[[], Any]
 Constraints = Declaration | Sequence[Declaration] | Mapping[str, Declaration]
+
+
+class Declared:
+    """The `constraints` argument, as names and declarations."""
+
+    def __init__(self, constraints: Constraints) -> None:
+        self._keys = list(constraints) if isinstance(constraints, Mapping) else None
+        self._container = next((kind for kind in (list, tuple) if isinstance(constraints, kind)), None)
+        self.items: list[Any]
+        if isinstance(constraints, Mapping):
+            self.names, self.items = list(map(str, constraints)), list(constraints.values())
+        elif isinstance(constraints, list | tuple):
+            self.names, self.items = list(map(str, range(len(constraints)))), list(constraints)
+        else:
+            self.names, self.items = [""], [constraints]
+
+    def nest(self, items: list[Any]) -> Any:
+        """Arrange one item per declaration as the user arranged those."""
+        if self._keys is not None:
+            return dict(zip(self._keys, items, strict=True))
+        return items[0] if self._container is None else self._container(items)

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from sisqo_torch.linalg.minres import minres
-from sisqo_torch.linalg.system import Operator, ResidualBelow, System
+from sisqo_torch.linalg.system import Operator, OperatorSystem, ResidualBelow
 
 _PROBES = 16
 
@@ -26,5 +26,6 @@ def iterative_remainder(apply: Operator, transpose: Operator, g: Tensor, max_ite
     scale = torch.where(norms > 0, norms.reciprocal(), 0.0)
     rhs = -scale * apply(g)
     stop = ResidualBelow(torch.finfo(g.dtype).eps ** 0.75 * rhs.norm().item())
-    solution = minres(System(lambda w: scale * apply(transpose(scale * w))), rhs, stop, max_iterations=max_iterations)
+    gram = OperatorSystem(lambda w: scale * apply(transpose(scale * w)))
+    solution = minres(gram, rhs, stop, max_iterations=max_iterations)
     return g + transpose(scale * solution.x)

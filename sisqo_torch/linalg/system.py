@@ -15,8 +15,8 @@ Operator = Callable[[Tensor], Tensor]
 class System:
     """A symmetric operator, and the inner product of vectors that may be sharded over ranks."""
 
-    def __init__(self, operator: Operator, ranks: Ranks = ALONE) -> None:
-        self.operator, self.ranks = operator, ranks
+    def __init__(self, ranks: Ranks) -> None:
+        self.ranks = ranks
 
     def local_dot(self, a: Tensor, b: Tensor) -> Tensor:
         """This rank's share of aᵀb."""
@@ -27,13 +27,31 @@ class System:
 
     def apply(self, v: Tensor) -> tuple[Tensor, Tensor]:
         """Return Av, which the caller may overwrite, and vᵀAv."""
-        product = self.operator(v)
-        product = product.clone() if product is v else product
-        return product, self.dot(v, product)
+        raise NotImplementedError
 
     def is_negligible(self, v: Tensor) -> bool:
         """Whether v is so short that a quadratic form of it may underflow to zero. Reads the host."""
         return self.ranks.read([self.local_dot(v, v)])[0] < torch.finfo(v.dtype).tiny ** 0.5
+
+
+class OperatorSystem(System):
+    def __init__(self, operator: Operator, ranks: Ranks = ALONE) -> None:
+        super().__init__(ranks)
+        self._operator = operator
+
+    def apply(self, v: Tensor) -> tuple[Tensor, Tensor]:
+        product = self._operator(v)
+        product = product.clone() if product is v else product
+        return product, self.dot(v, product)
+
+
+def checked_product(operator: Operator, v: Tensor, name: str) -> Tensor:
+    """Call a user's operator."""
+    result = operator(v)
+    if not isinstance(result, Tensor) or result.shape != v.shape:
+        found = tuple(result.shape) if isinstance(result, Tensor) else type(result).__name__
+        raise ValueError(f"The {name} must return a flat tensor of shape {tuple(v.shape)}, not {found}.")
+    return result
 
 
 def total_of_both(ranks: Ranks, vector: Tensor, scalar: Tensor) -> tuple[Tensor, Tensor]:
@@ -53,11 +71,23 @@ class Status(enum.Enum):
     NOT_FINITE = "the operator or the preconditioner returned NaN or inf"
 
 
+class NotFinite(ArithmeticError):
+    """NaN or inf turned up. Whoever supplied the operators can say why."""
+
+
 class Solution(NamedTuple):
     x: Tensor
     residual: Tensor  # b − Ax, from the recurrences
     iterations: int
     status: Status
+
+    def checked(self) -> "Solution":
+        """Raise if the status leaves no usable x."""
+        if self.status is Status.NOT_FINITE:
+            raise NotFinite
+        if self.status is Status.INDEFINITE_PRECONDITIONER:
+            raise ValueError("The preconditioner is not positive definite. It must approximate (J H⁻¹ Jᵀ)⁻¹.")
+        return self
 
 
 class StoppingRule(Protocol):

@@ -1,52 +1,40 @@
-"""The step pipeline and torch's optimizer protocol, shared by both optimizers."""
+"""torch's optimizer protocol, around the method that a subclass chooses."""
 
 import copy
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any, NamedTuple, get_args
+from typing import Any, ClassVar, get_args
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
 from torch.optim.optimizer import Optimizer, ParamsT
 
-from sisqo_torch.constraints.arithmetic import ExactArithmetic
 from sisqo_torch.constraints.declarations import Constraints
-from sisqo_torch.constraints.linearization import ConstraintSet, Linearization
-from sisqo_torch.constraints.structure import rebuild
+from sisqo_torch.constraints.structure import Leaf, rebuild
+from sisqo_torch.curvature.base import Point
+from sisqo_torch.derivatives.arithmetic import ExactArithmetic
+from sisqo_torch.derivatives.linearization import ConstraintSet, Linearization
 from sisqo_torch.flat import FlatParameters
-from sisqo_torch.optim import checkpoint
-from sisqo_torch.optim.alerts import watch
+from sisqo_torch.groups import Groups, check_group
+from sisqo_torch.jacobian.choice import Choice, JacobianChoice
+from sisqo_torch.optim import checkpoint, store
 from sisqo_torch.optim.closure import Closure
-from sisqo_torch.optim.fitting import fitted
-from sisqo_torch.optim.groups import Groups, check_group
-from sisqo_torch.optim.replicas import Distribution, check_agreement, connect, guarded
-from sisqo_torch.optim.state import State
+from sisqo_torch.optim.method import Method
+from sisqo_torch.optim.replicas import Distribution, check_agreement, connect
+from sisqo_torch.optim.restoration import restore
 from sisqo_torch.options import Options, is_number
 from sisqo_torch.ranks import ALONE, Ranks
 from sisqo_torch.report import ConstraintWarning, Report, Restoration
-from sisqo_torch.step.iteration import iterate
-from sisqo_torch.step.jacobian_cache import JacobianChoice, Strategy
-from sisqo_torch.step.records import Memory, Request, Result
-from sisqo_torch.step.restoration import restoration_step
-from sisqo_torch.step.subproblem import Metric
-
-
-class Point(NamedTuple):
-    """Where a step starts."""
-
-    linearization: Linearization
-    groups: Groups
-    gradient: Tensor
-    force: Tensor  # Jᵀy
-    closure: Closure
+from sisqo_torch.state import State
 
 
 class ConstrainedOptimizer(Optimizer):
-    """Subclasses say what g and H are."""
+    """Lightning and Fabric subclass an optimizer to wrap it, so no attribute here may share a name with theirs."""
 
-    _method: str
+    _name: ClassVar[str]  # in checkpoints
+    _moments: ClassVar[tuple[str, ...]] = ()  # what each parameter keeps in its own shape
     _flat: FlatParameters | None = None  # kept for as long as it describes the parameters
 
     def __init__(
@@ -54,48 +42,44 @@ class ConstrainedOptimizer(Optimizer):
         params: ParamsT,
         constraints: Constraints,
         defaults: dict[str, Any],
-        strategy: Strategy,
+        choice: Choice,
+        options: Options,
         distributed: Distribution,
         process_group: "dist.ProcessGroup | None",
     ) -> None:
-        _check_choices(strategy, distributed)
+        _check_choices(choice, options, distributed)
         check_group(defaults)
-        self._constraints = ConstraintSet(constraints)
-        self._strategy, self._distributed, self._process_group = strategy, distributed, process_group
-        self._state = State()
+        self._constraints, self._choice, self._options = ConstraintSet(constraints), choice, options
+        self._distributed, self._process_group = distributed, process_group
         super().__init__(params, defaults)
         self._groups()
+        self._publish()  # torch's checkpoint tools take a step on an optimizer whose state is empty
 
-    def _request(self, point: Point, state: State) -> tuple[Request, State]:
+    def _method(self, state: State, groups: Groups) -> Method:
         raise NotImplementedError
 
-    def _absorb(self, point: Point, request: Request, result: Result, state: State) -> State:
-        """Update the subclass's part of the state from a finished iteration."""
-        raise NotImplementedError
-
-    def _restoration_metric(self, groups: Groups, state: State) -> Metric:
-        raise NotImplementedError
-
-    def _closure(self, closure: Callable[[], Any] | None, device: torch.device) -> Closure:
-        return Closure(closure, device, replayable=False)
+    def _closure(self, closure: Callable[[], Any] | None) -> Closure:
+        return Closure(closure, self._device(), replayable=False)
 
     @property
     def options(self) -> Options:
-        return self._strategy.options
+        return self._options
 
     @property
     def report(self) -> Report | None:
         """The record of the last step, or `None` before the first."""
-        return self._state.report
+        fields = self._record().get("report")
+        return None if fields is None else Report(**fields)
 
     @property
     def multipliers(self) -> Any:
         """The estimate of y in ∇f + Jᵀy = 0, in the structure and scale of the constraints."""
-        state = self._state
-        if state.memory is None:
-            here = self._linearize_alone(state.steps)
+        record = self._record()
+        if record.get("multipliers") is None:
+            here = self._linearize_alone(record.get("steps", 0))
             return rebuild(here.nesting, here.leaves, torch.zeros_like(here.c))
-        return rebuild(state.nesting, state.leaves, state.memory.y.clone())
+        leaves = tuple(Leaf(*leaf) for leaf in record["constraint_layout"])
+        return rebuild(record["constraint_nesting"], leaves, record["multipliers"].clone())
 
     @torch.compiler.disable
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
@@ -104,26 +88,23 @@ class ConstrainedOptimizer(Optimizer):
         Args:
             closure: clears the gradients, computes the loss, calls `backward()` and returns the loss.
         """
-        objective = self._closure(closure, self._device())
+        objective, ranks = self._closure(closure), self._ranks()
         loss = objective.run()
-        groups, ranks = self._groups(), self._ranks()
+        groups = self._groups()
         with self._atomically(groups.flat) as x, objective.arithmetic:
-            gradient = groups.finite_gradient(ranks)
-            linearization = self._linearize(groups.flat, ranks, x)
-            violation, violations = linearization.violations()
-            check_agreement(linearization, gradient)
-            state, memory = fitted(self._state, linearization, groups, self.options)
-            point = Point(linearization, groups, gradient, linearization.transpose(memory.y), objective)
-            request, state = self._request(point, state)
-            result = self._iterate(linearization, request, state)
-            state = self._absorb(point, request, result, state._replace(memory=result.memory))
-            report = _report(state, request, result, violation, violations, linearization.products)
-            alerts, warning = watch(state.alerts, report, result.stuck, self.options)
+            gradient, state = groups.finite_gradient(ranks), store.opened(self.state, groups, self._moments)
+            here, violations = self._linearize(state, groups.flat, ranks, x, gradient)
+            method = self._method(state, groups)
+            with here.explaining():
+                force = torch.zeros_like(x) if method.y is None else here.transpose(method.y)
+                point = Point(here, groups, gradient, force, lambda step: objective.gradient_after(step, here))
+                step, warning = method.step(point, violations)
             if warning:
                 warnings.warn(warning, ConstraintWarning, stacklevel=4)
-            if result.step is not None:
-                groups.flat.write(ranks.share(x + result.step))
-            self._state = state._replace(steps=report.step, report=report, alerts=alerts)
+            if step is not None:
+                groups.flat.write(ranks.share(x + step))
+            own = dict(zip(groups.flat.tensors, state.entries, strict=True))
+            store.commit(self.state, own, state.shared, store.record_key(ranks))
         return loss
 
     @torch.compiler.disable
@@ -136,44 +117,32 @@ class ConstrainedOptimizer(Optimizer):
             raise ValueError(f"Invalid tol: {tol!r} (expected a finite number of at least 0)")
         if type(max_steps) is not int or max_steps < 0:
             raise ValueError(f"Invalid max_steps: {max_steps!r} (expected an integer of at least 0)")
-        groups, ranks = self._groups(), self._ranks()
-        flat = groups.flat
+        groups = self._groups()
+        flat, state = groups.flat, store.opened(self.state, groups, self._moments)
         with self._atomically(flat) as x, ExactArithmetic(flat.device):
-            here = self._linearize(flat, ranks, x)
-            initial = least = here.violations()[0]
-            check_agreement(here, None)
-            metric = self._restoration_metric(groups, fitted(self._state, here, groups, self.options)[0])
-            best, steps = x, 0
-            memory: Memory | None = Memory(torch.zeros_like(here.c), 0.0, 0.0)
-            while least > tol and steps < max_steps and memory is not None:
-                step, memory = restoration_step(here, metric, memory, self._strategy_on(ranks), steps)
-                steps += 1
-                if step is not None:
-                    flat.write(ranks.share(here.x + step))
-                    here = here.again()
-                    violation = here.violations()[0]
-                    best, least = (here.x, violation) if violation < least else (best, least)
-            if best is not here.x:
-                flat.write(best)
-            if least > tol:
+            here = self._linearize(state, flat, self._ranks(), x, None)[0]
+            with here.explaining():
+                result = restore(self._method(state, groups), here, tol, max_steps)
+            if not result.converged:
                 warnings.warn(
-                    f"restore_feasibility could not reach tol={tol:g}: the violation is {least:.2e} after {steps} "
-                    f"steps. The constraints may be infeasible, or tol may be below the rounding of {flat.dtype}. "
-                    "Raise tol or max_steps, or use float64.",
+                    f"restore_feasibility could not reach tol={tol:g}: the violation is {result.violation:.2e} after "
+                    f"{result.steps} steps. The constraints may be infeasible, or tol may be below the rounding of "
+                    f"{flat.dtype}. Raise tol or max_steps, or use float64.",
                     ConstraintWarning,
                     stacklevel=3,
                 )
-        return Restoration(converged=least <= tol, violation=least, initial_violation=initial, steps=steps)
+        return result
 
     @contextmanager
     def _atomically(self, flat: FlatParameters) -> Iterator[Tensor]:
         """Yield the parameters' values. If the body raises, put them and the state back."""
-        x, state = flat.values(), self._state
+        x, entries = flat.values(), self.state.copy()
         try:
             yield x
         except BaseException:
             flat.place(x)
-            self._state = state
+            self.state.clear()
+            self.state.update(entries)
             raise
 
     def _groups(self) -> Groups:
@@ -188,28 +157,24 @@ class ConstrainedOptimizer(Optimizer):
     def _ranks(self) -> Ranks:
         return connect(self._distributed, self._process_group, self._device())
 
-    def _linearize(self, flat: FlatParameters, ranks: Ranks, x: Tensor) -> Linearization:
-        check = self.options.check_derivatives
-        return Linearization(self._constraints, flat, ranks, self._state.steps, x=x, check=check)
+    def _record(self) -> dict[str, Any]:
+        return store.find_record(self.state) or {}
 
-    def _iterate(self, linearization: Linearization, request: Request, state: State) -> Result:
-        ranks, metric = linearization.ranks, request.metric
-        if ranks.size > 1 and metric.hessian is not None:
-            request = request._replace(metric=metric._replace(hessian=guarded(metric.hessian, ranks)))
-        assert state.memory is not None
-        return iterate(linearization, request, state.memory, self._strategy_on(ranks), state.steps)
+    def _linearize(
+        self, state: State, flat: FlatParameters, ranks: Ranks, x: Tensor, gradient: Tensor | None
+    ) -> tuple[Linearization, dict[str, Any]]:
+        seed, check = state.shared.get("steps", 0), self.options.check_derivatives
+        here = Linearization(self._constraints, flat, ranks, seed, x=x, check=check)
+        violations = here.violations()
+        check_agreement(here, gradient)
+        store.fit_to_rows(state, here)
+        return here, violations
 
-    def _strategy_on(self, ranks: Ranks) -> Strategy:
-        strategy = self._strategy
-        if ranks.size > 1 and callable(strategy.preconditioner):
-            return strategy._replace(preconditioner=guarded(strategy.preconditioner, ranks))
-        return strategy
-
-    def _linearize_alone(self, draw: int) -> Linearization:
+    def _linearize_alone(self, seed: int) -> Linearization:
         """Evaluate without communicating, for calls that only one rank may make."""
         flat = self._groups().flat
         with ExactArithmetic(flat.device):
-            return Linearization(self._constraints, flat, ALONE, draw)
+            return Linearization(self._constraints, flat, ALONE, seed)
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         if isinstance(param_group, dict):
@@ -218,40 +183,63 @@ class ConstrainedOptimizer(Optimizer):
                 param_group.setdefault("beta", self.param_groups[0]["beta"])
         super().add_param_group(param_group)
 
+    def _parameters(self) -> list[Tensor]:
+        return [parameter for group in self.param_groups for parameter in group["params"]]
+
     def _problem(self) -> dict[str, Any]:
-        parameters = [parameter for group in self.param_groups for parameter in group["params"]]
-        names, ranks = [function.name for function in self._constraints.functions], self._ranks()
-        shard = (ranks.rank, ranks.size) if ranks.sharded else (0, 1)
-        return checkpoint.describe(self._method, parameters, names, shard)
+        return checkpoint.describe(self._name, self._parameters(), self._constraints.declared.names, self._ranks())
+
+    def _publish(self) -> None:
+        """Complete the state with what only a checkpoint needs."""
+        parameters, functions = self._parameters(), self._constraints.functions
+        holders = [parameter for parameter in parameters if parameter.requires_grad] or parameters[:1]
+        own = {parameter: store.own_entry(self.state, parameter, self._moments) for parameter in holders}
+        differenced = [function.name for function in functions if function.uses_differences]
+        record = self._record() | checkpoint.header(self._problem(), differenced)
+        store.commit(self.state, own, record, store.record_key(self._ranks()))
 
     def state_dict(self) -> dict[str, Any]:
-        """Return torch's usual entries, and the method's own state under `"sisqo"`."""
-        differenced = [function.name for function in self._constraints.functions if function.uses_differences]
-        return super().state_dict() | {checkpoint.KEY: checkpoint.encode(self._state, self._problem(), differenced)}
+        self._publish()
+        return super().state_dict()
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Load a state dict, from any device. If it is for another problem, raise and change nothing."""
-        state, differenced = checkpoint.decode(state_dict, self._problem())
-        if state.memory is not None and not state.resized:
-            self._check_constraint_shapes(state)
-        flat = self._groups().flat
-        state = checkpoint.moved(state, flat.device, flat.dtype)
-        super().load_state_dict({key: value for key, value in state_dict.items() if key != checkpoint.KEY})
-        self._state = state
-        for function in self._constraints.functions:
-            function.uses_differences |= function.name in differenced
+        loaded: list[Any] = []
 
-    def _check_constraint_shapes(self, state: State) -> None:
+        def take_out(_: Optimizer, saved: dict[str, Any]) -> dict[str, Any]:
+            """torch would cast the state to each parameter's dtype, so it gets the groups alone."""
+            loaded[:] = entries, record = checkpoint.decode(saved, self._problem(), self._parameters())
+            self._check_constraint_shapes(record)
+            flat = self._groups().flat
+            loaded[:] = store.placed(entries, flat), store.moved(record, flat.device, flat.dtype)
+            return {"state": {}, "param_groups": saved["param_groups"]}
+
+        def put_in(_: Optimizer) -> None:
+            entries, record = loaded
+            store.commit(self.state, entries, record, store.record_key(self._ranks()))
+            for function in self._constraints.functions:
+                function.uses_differences |= function.name in record["finite_differences"]
+
+        # Between them the user's hooks see the state dict as it was saved, and then the loaded state.
+        with self.register_load_state_dict_pre_hook(take_out), self.register_load_state_dict_post_hook(put_in, True):
+            super().load_state_dict(state_dict)
+
+    def _check_constraint_shapes(self, record: dict[str, Any]) -> None:
+        if "constraint_layout" not in record or record.get("constraints_resized"):
+            return
         try:
-            leaves = self._linearize_alone(state.steps - 1).leaves
+            leaves = self._linearize_alone(record["steps"] - 1).leaves
         except Exception:  # the constraints may need data that arrives with the first batch; step() reports errors
             return
-        saved, here = ({leaf.name or "constraint": leaf.shape for leaf in group} for group in (state.leaves, leaves))
+        saved, here = (
+            {name or "constraint": tuple(shape) for name, shape, _ in group}
+            for group in (record["constraint_layout"], leaves)
+        )
         if saved != here:
             raise checkpoint.mismatch("constraint shapes", saved, here)
 
     def __getstate__(self) -> dict[str, Any]:
-        own = ("_constraints", "_strategy", "_distributed", "_process_group", "_state")
+        own = ("_constraints", "_choice", "_options", "_distributed", "_process_group")
         return super().__getstate__() | {name: getattr(self, name) for name in own}
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "ConstrainedOptimizer":
@@ -261,26 +249,10 @@ class ConstrainedOptimizer(Optimizer):
         return twin
 
 
-def _report(
-    state: State, request: Request, result: Result, violation: float, violations: dict[str, float], products: int
-) -> Report:
-    return Report(
-        step=state.steps + 1,
-        violation=violation,
-        violations=violations,
-        beta=request.beta,
-        merit_parameter=result.memory.tau,
-        ratio_parameter=result.memory.xi,
-        jacobian_products=products,
-        gentle_start=state.gentle_start.active,
-        **result.report,
-    )
-
-
-def _check_choices(strategy: Strategy, distributed: Distribution) -> None:
-    jacobian, preconditioner = strategy.jacobian, strategy.preconditioner
-    if not isinstance(strategy.options, Options):
-        raise TypeError(f"Invalid options: {strategy.options!r} (expected an Options)")
+def _check_choices(choice: Choice, options: Options, distributed: Distribution) -> None:
+    jacobian, preconditioner = choice
+    if not isinstance(options, Options):
+        raise TypeError(f"Invalid options: {options!r} (expected an Options)")
     if jacobian not in get_args(JacobianChoice):
         raise ValueError(f"Invalid jacobian: {jacobian!r} (expected 'auto', 'dense' or 'matrix_free')")
     automatic = isinstance(preconditioner, str) and preconditioner == "auto"

@@ -1,64 +1,71 @@
-"""The checkpoint format: the state as plain containers and tensors, which load under `weights_only=True`.
+"""The checkpoint format: `optimizer.state` as it stands, in plain containers that load under `weights_only=True`.
 
-The field names of `State` and of the records inside it are part of the format. A new field with a default needs
-nothing; any other change needs a new `FORMAT_VERSION` and a migration in `decode`.
+The names given to `Kept` are the format. A new one needs nothing, since it has a default; any other change needs a
+new `FORMAT_VERSION` and a migration.
 """
 
-import dataclasses
-from collections.abc import Callable, Sequence
-from typing import Any, get_args, get_origin, get_type_hints
+from collections.abc import Sequence
+from typing import Any
 
-import torch
 from torch import Tensor
 
-from sisqo_torch.optim.state import State
-from sisqo_torch.ranks import widest_dtype
-from sisqo_torch.step.jacobian_cache import JacobianCache
+from sisqo_torch.flat import as_real
+from sisqo_torch.optim import format1
+from sisqo_torch.optim.store import RECORD, find_record
+from sisqo_torch.ranks import Ranks
 
-FORMAT_VERSION = 1
-KEY = "sisqo"
+FORMAT_VERSION = 2
 
 
-def describe(method: str, parameters: Sequence[Tensor], names: list[str], shard: tuple[int, int]) -> dict[str, Any]:
+def describe(method: str, parameters: Sequence[Tensor], names: list[str], ranks: Ranks) -> dict[str, Any]:
     """What must match between the optimizer that saves and the one that loads."""
     return {
         "optimizer": method,
         "parameter shapes": [tuple(parameter.shape) for parameter in parameters],
         "constraint names": names,
-        "shard (rank, world size)": shard,
+        "shard (rank, world size)": (ranks.rank, ranks.size) if ranks.sharded else (0, 1),
     }
 
 
-def encode(state: State, problem: dict[str, Any], differenced: list[str]) -> dict[str, Any]:
+def header(problem: dict[str, Any], differenced: list[str]) -> dict[str, Any]:
     """`differenced` names the constraints whose Jv comes from finite differences."""
-    return {"format_version": FORMAT_VERSION, "problem": problem, "state": _plain(state), "differenced": differenced}
+    return {"format_version": FORMAT_VERSION, "problem": problem, "finite_differences": differenced}
 
 
-def _plain(value: Any) -> Any:
-    if dataclasses.is_dataclass(value) and not isinstance(value, type):
-        return dataclasses.asdict(value)
-    if hasattr(value, "_asdict"):
-        return {name: _plain(item) for name, item in value._asdict().items()}
-    return tuple(map(_plain, value)) if isinstance(value, tuple) else value
-
-
-def decode(state_dict: dict[str, Any], problem: dict[str, Any]) -> tuple[State, list[str]]:
-    """Undo `encode`, if the checkpoint is for `problem`."""
-    if KEY not in state_dict:
-        raise ValueError(f"This state dict was not saved by {problem['optimizer']}: it has no '{KEY}' entry.")
-    saved = state_dict[KEY]
-    if saved.get("format_version") != FORMAT_VERSION:
-        raise ValueError(
-            f"The checkpoint has format version {saved.get('format_version')!r}, but this release of sisqo_torch "
-            f"reads version {FORMAT_VERSION}. Upgrade sisqo_torch."
-        )
+def decode(
+    state_dict: dict[str, Any], problem: dict[str, Any], parameters: Sequence[Tensor]
+) -> tuple[dict[Tensor, dict[str, Any]], dict[str, Any]]:
+    """Return each parameter's own entry and the shared record, if the checkpoint is for `problem`."""
     try:
+        record = state_dict.get(RECORD) or find_record(state_dict.get("state", {}))
+        if record is None:
+            raise ValueError(f"This state dict was not saved by {problem['optimizer']}: it has no '{RECORD}' entry.")
+        if (version := record.get("format_version")) not in (1, FORMAT_VERSION):
+            raise ValueError(
+                f"The checkpoint has format version {version!r}, but this release of sisqo_torch reads versions up to "
+                f"{FORMAT_VERSION}. Upgrade sisqo_torch."
+            )
         for aspect, here in problem.items():
-            if _listed(saved["problem"][aspect]) != _listed(here):
-                raise mismatch(aspect, saved["problem"][aspect], here)
-        return _restored(State, saved["state"]), list(saved["differenced"])
-    except (KeyError, TypeError, AttributeError) as error:
+            if _listed(record["problem"][aspect]) != _listed(here):
+                raise mismatch(aspect, record["problem"][aspect], here)
+        if version == 1:
+            entries, state = format1.migrated(record["state"], parameters)
+            return entries, state | header(problem, list(record["differenced"]))
+        keys = [key for group in state_dict["param_groups"] for key in group["params"]]
+        saved = {
+            p: state_dict["state"][key] for key, p in zip(keys, parameters, strict=True) if key in state_dict["state"]
+        }
+        entries = {parameter: _own_part(entry, parameter) for parameter, entry in saved.items()}
+        return entries, record | header(problem, list(record["finite_differences"]))
+    except (KeyError, IndexError, TypeError, AttributeError) as error:
         raise ValueError(f"The checkpoint is damaged: {error!r}.") from error
+
+
+def _own_part(entry: dict[str, Any], parameter: Tensor) -> dict[str, Any]:
+    for name, value in entry.items():
+        if isinstance(value, Tensor) and value.ndim and value.shape != as_real(parameter).shape:
+            raise TypeError(f"{name} has shape {tuple(value.shape)}, and its parameter {tuple(parameter.shape)}")
+    return {name: value for name, value in entry.items() if not name.startswith(RECORD)} | {"step": int(entry["step"])}
 
 
 def mismatch(aspect: str, saved: Any, here: Any) -> ValueError:
@@ -70,38 +77,3 @@ def mismatch(aspect: str, saved: Any, here: Any) -> ValueError:
 
 def _listed(value: Any) -> Any:
     return [_listed(item) for item in value] if isinstance(value, tuple | list) else value
-
-
-def _restored(annotation: Any, value: Any) -> Any:
-    """Undo `_plain`. The annotations say which dicts were records."""
-    if get_origin(annotation) is tuple:
-        return tuple(_restored(get_args(annotation)[0], item) for item in value)
-    kinds: tuple[Any, ...] = (annotation, *get_args(annotation))
-    for kind in kinds:
-        if value is not None and (hasattr(kind, "_fields") or hasattr(kind, "__dataclass_fields__")):
-            hints = get_type_hints(kind)
-            return kind(**{name: _restored(hints[name], item) for name, item in value.items()})
-    return value
-
-
-def moved(state: State, device: torch.device, dtype: torch.dtype) -> State:
-    """Return the state on `device`, for parameters of `dtype`."""
-    memory = state.memory
-    if memory is None:
-        return state
-    dtypes: set[torch.dtype] = set()
-    _mapped(state, lambda tensor: dtypes.add(tensor.dtype))
-    if memory.y.dtype == dtype and (torch.float64 not in dtypes or widest_dtype(device) == torch.float64):
-        return _mapped(state, lambda tensor: tensor.to(device))
-    # The cached Jacobian mixes dtypes, and is only as accurate as the old ones: the next step forms it anew.
-    state = state._replace(memory=memory._replace(cache=JacobianCache()))
-    return _mapped(state, lambda tensor: (tensor.to(dtype) if tensor.is_floating_point() else tensor).to(device))
-
-
-def _mapped(value: Any, function: Callable[[Tensor], Any]) -> Any:
-    if isinstance(value, Tensor):
-        return function(value)
-    if not isinstance(value, tuple):
-        return value
-    items = [_mapped(item, function) for item in value]
-    return type(value)(*items) if hasattr(value, "_fields") else tuple(items)

@@ -6,9 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from sisqo_torch.constraints.arithmetic import ExactArithmetic
-from sisqo_torch.constraints.isolation import ModuleShield, RandomState
-from sisqo_torch.constraints.linearization import Linearization
+from sisqo_torch.derivatives.arithmetic import ExactArithmetic
+from sisqo_torch.derivatives.isolation import ModuleShield, RandomState
+from sisqo_torch.derivatives.linearization import Linearization
 
 
 class Closure:
@@ -16,6 +16,7 @@ class Closure:
 
     def __init__(self, function: Callable[[], Any] | None, device: torch.device, replayable: bool) -> None:
         self._function = function
+        self._last: tuple[Tensor, Tensor] | None = None  # the search and L-BFGS both ask about the accepted step
         self.arithmetic = ExactArithmetic(device)
         if replayable:
             self._random = RandomState(device)
@@ -27,8 +28,13 @@ class Closure:
         with torch.enable_grad():
             return self._function()
 
-    def gradient_at(self, point: Tensor, linearization: Linearization) -> Tensor:
-        """Run again at `point` as the first run went: same random draws, same precision. Leaves no trace."""
+    def gradient_after(self, step: Tensor, linearization: Linearization) -> Tensor:
+        """Run again after `step` as the first run went: same random draws, same precision. Leaves no trace."""
+        if self._last is None or self._last[0] is not step:
+            self._last = step, self._gradient_at(linearization.x + step, linearization)
+        return self._last[1]
+
+    def _gradient_at(self, point: Tensor, linearization: Linearization) -> Tensor:
         flat = linearization.flat
         held = [tensor.grad for tensor in flat.tensors]
         try:

@@ -1,15 +1,13 @@
 """Joins the processes of a distributed run, and checks that they are solving the same problem."""
 
-import math
 from typing import Literal, NamedTuple
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from sisqo_torch.constraints.linearization import Linearization
-from sisqo_torch.linalg.system import Operator
-from sisqo_torch.ranks import ALONE, ProcessGroupRanks, Ranks, widest_dtype
+from sisqo_torch.derivatives.linearization import Linearization
+from sisqo_torch.ranks import BatchingRanks, ProcessGroupRanks, Ranks, widest_dtype
 
 Distribution = Literal["replicated", "sharded", "off"]
 
@@ -23,21 +21,8 @@ _ROUNDINGS = 100  # by which ranks may differ, since kernels on accelerators nee
 
 def connect(distribution: Distribution, group: "dist.ProcessGroup | None", device: torch.device) -> Ranks:
     if distribution == "off" or not (dist.is_available() and dist.is_initialized()) or dist.get_world_size(group) == 1:
-        return ALONE
+        return BatchingRanks()
     return ProcessGroupRanks(group, distribution == "sharded", device)
-
-
-def guarded(operator: Operator, ranks: Ranks) -> Operator:
-    """Hold back an error in a user's operator until all ranks can stop."""
-
-    def product(v: Tensor) -> Tensor:
-        try:
-            return operator(v)
-        except Exception as error:
-            ranks.defer(error)
-            return torch.full_like(v, math.nan)
-
-    return product
 
 
 def check_agreement(linearization: Linearization, gradient: Tensor | None) -> None:

@@ -1,28 +1,51 @@
 """The paper's optimizer."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, Literal
 
-import torch
 import torch.distributed as dist
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from sisqo_torch.constraints.declarations import Constraints
-from sisqo_torch.optim.base import ConstrainedOptimizer, Point
+from sisqo_torch.curvature.base import Curvature, Point
+from sisqo_torch.curvature.choice import HessianChoice, check_hessian, curvature_for
+from sisqo_torch.curvature.lipschitz import AlongStep, Constants, TowardsRandomPoint
+from sisqo_torch.groups import Groups
+from sisqo_torch.jacobian.assembly import Effort, Scaled
+from sisqo_torch.jacobian.choice import Choice, JacobianChoice, PreconditionerChoice
+from sisqo_torch.jacobian.subproblem import ScaledSubproblem
+from sisqo_torch.optim.base import ConstrainedOptimizer
 from sisqo_torch.optim.closure import Closure
-from sisqo_torch.optim.groups import Groups
-from sisqo_torch.optim.hessian import Hessian, check_hessian, metric_for, with_secant_pair
+from sisqo_torch.optim.method import Method
 from sisqo_torch.optim.replicas import Distribution
-from sisqo_torch.optim.state import State
 from sisqo_torch.options import Options, is_number
-from sisqo_torch.step.jacobian_cache import JacobianChoice, PreconditionerChoice, Strategy
-from sisqo_torch.step.lipschitz import Lipschitz
-from sisqo_torch.step.records import Request, Result
-from sisqo_torch.step.subproblem import Metric
+from sisqo_torch.safeguards.backtracking import Backtracking
+from sisqo_torch.state import State
 
-_KRYLOV_LIMIT = 500
+
+class PaperMethod(Method):
+    effort = Effort(max_iterations=500)
+
+    def __init__(
+        self, state: State, groups: Groups, choice: Choice, options: Options, hessian: HessianChoice, given: Constants
+    ) -> None:
+        super().__init__(state, groups, choice, options)
+        self._hessian, self._given = hessian, given
+        self.relative_merit = options.local_curvature and given.lipschitz is None  # as in SGD, nothing watches the loss
+        if isinstance(hessian, str):  # L-BFGS changes the variables at every step
+            self.jacobian_reuse = 1
+
+    def curvature(self) -> Curvature:
+        return curvature_for(self._hessian, self.state, self.groups, self.options)
+
+    def first_radius(self, scaled: Scaled) -> float:
+        """Where nothing watches the loss, a step of the parameters' own size could ruin it unseen."""
+        return max((0.1 if self.relative_merit else 1.0) * scaled.x_norm, 1.0)
+
+    def search(self, point: Point, scaled: Scaled, problem: ScaledSubproblem) -> Backtracking:
+        lipschitz = AlongStep if self.options.local_curvature else TowardsRandomPoint
+        return Backtracking(scaled, lipschitz(self._given, point), self.correction())
 
 
 class SISQO(ConstrainedOptimizer):
@@ -50,7 +73,7 @@ class SISQO(ConstrainedOptimizer):
         process_group: the ranks that train together; by default all.
     """
 
-    _method = "SISQO"
+    _name = "SISQO"
 
     def __init__(
         self,
@@ -59,7 +82,7 @@ class SISQO(ConstrainedOptimizer):
         lr: float | Tensor = 1.0,
         *,
         beta: float = 1.0,
-        hessian: Hessian = None,
+        hessian: HessianChoice = None,
         lipschitz: float | Literal["estimate"] | None = None,
         jacobian_lipschitz: float | None = None,
         jacobian: JacobianChoice = "auto",
@@ -75,55 +98,21 @@ class SISQO(ConstrainedOptimizer):
                 f"Invalid jacobian_lipschitz: {jacobian_lipschitz!r} (expected a number of at least 0 or None)"
             )
         self._hessian, self.lipschitz, self.jacobian_lipschitz = hessian, lipschitz, jacobian_lipschitz
-        strategy = Strategy(jacobian, preconditioner, options, may_lag=not self._quasi_newton)
-        super().__init__(params, constraints, {"lr": lr, "beta": beta}, strategy, distributed, process_group)
+        choice = Choice(jacobian, preconditioner)
+        super().__init__(params, constraints, {"lr": lr, "beta": beta}, choice, options, distributed, process_group)
         check_hessian(hessian, self._groups())
 
-    @property
-    def _quasi_newton(self) -> bool:
-        return isinstance(self._hessian, str)
+    def _method(self, state: State, groups: Groups) -> Method:
+        given = Constants(self.lipschitz, self.jacobian_lipschitz)
+        return PaperMethod(state, groups, self._choice, self.options, self._hessian, given)
 
-    def _closure(self, closure: Callable[[], Any] | None, device: torch.device) -> Closure:
-        replayable = self._quasi_newton or self.lipschitz == "estimate"
+    def _closure(self, closure: Callable[[], Any] | None) -> Closure:
+        quasi_newton = isinstance(self._hessian, str)
+        replayable = quasi_newton or self.lipschitz == "estimate"
         if replayable and closure is None:
-            setting = "hessian='lbfgs'" if self._quasi_newton else "lipschitz='estimate'"
+            setting = "hessian='lbfgs'" if quasi_newton else "lipschitz='estimate'"
             raise ValueError(f"{setting} needs a closure that re-evaluates the same minibatch: call step(closure).")
-        return Closure(closure, device, replayable)
-
-    def _request(self, point: Point, state: State) -> tuple[Request, State]:
-        gradient_at = functools.partial(point.closure.gradient_at, linearization=point.linearization)
-        if isinstance(self.lipschitz, str):
-            known = Lipschitz(None, self.jacobian_lipschitz, point.gradient, gradient_at)
-        else:
-            known = Lipschitz(self.lipschitz, self.jacobian_lipschitz, point.gradient, None)
-        metric = metric_for(self._hessian, point.groups, state.pairs, point.gradient, self.options)
-        like_sgd = self.options.local_curvature and self.lipschitz is None  # nothing watches the loss
-        request = Request(
-            gradient=point.gradient + point.force,
-            constraint_force=point.force,
-            metric=metric,
-            beta=point.groups.beta,
-            lipschitz=known,
-            max_iterations=_KRYLOV_LIMIT,
-            first_reach=0.1 if like_sgd else 1.0,
-            relative_merit=like_sgd,
-        )
-        return request, state
-
-    def _absorb(self, point: Point, request: Request, result: Result, state: State) -> State:
-        if not self._quasi_newton or result.step is None:
-            return state
-        here, y = point.linearization, result.memory.y
-        target = here.x + result.step
-        with here.flat.visiting(target, here.x):
-            force = here.again().transpose(y).clone()
-        here.products += 1
-        change = point.closure.gradient_at(target, here) - point.gradient + (force - here.transpose(y))
-        return state._replace(pairs=with_secant_pair(state.pairs, result.step, change, request.metric, here.ranks))
-
-    def _restoration_metric(self, groups: Groups, state: State) -> Metric:
-        diagonal = self._hessian if isinstance(self._hessian, Tensor) else None
-        return metric_for(diagonal, groups, None, None, Options())._replace(hessian=None)
+        return Closure(closure, self._device(), replayable)
 
     def __getstate__(self) -> dict[str, Any]:
         own = ("_hessian", "lipschitz", "jacobian_lipschitz")

@@ -1,1 +1,1 @@
-"""One iteration of the method as pure functions. Letters and equation numbers are the paper's."""
+"""The paper, in its own letters and equation numbers, and nothing else."""

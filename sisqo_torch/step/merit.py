@@ -1,7 +1,17 @@
 """The merit parameter τ, (17) and (18), and the ratio parameter ξ, (22)."""
 
+from typing import NamedTuple
+
 from sisqo_torch.options import Options
 from sisqo_torch.step.termination import Measures
+
+
+class Merit(NamedTuple):
+    """What one iteration hands to the next, besides x and y."""
+
+    tau: float
+    xi: float
+    kkt_norm: float  # the second norm in (13)
 
 
 def merit_parameter(tau: float, measures: Measures, options: Options, curvature: float | None = None) -> float:
@@ -14,7 +24,7 @@ def merit_parameter(tau: float, measures: Measures, options: Options, curvature:
 
 
 def ratio_parameter(xi: float, tau: float, reduction: float, dd: float, options: Options) -> float:
-    return _lowered(xi, reduction / (tau * dd), options.ratio_decrease)
+    return _lowered(xi, reduction / (tau * dd), options.ratio_decrease) if reduction > 0 and tau * dd > 0 else xi
 
 
 def _lowered(value: float, trial: float, least_fall: float) -> float:

@@ -4,8 +4,9 @@ import math
 from typing import NamedTuple
 
 from sisqo_torch.options import Options
+from sisqo_torch.step.termination import Measures
 
-_GROWTH = 1.1
+_GROWTH = 1.1  # the paper's experiments try α_min times its powers
 
 
 class StepSize(NamedTuple):
@@ -20,29 +21,31 @@ class MeritModel(NamedTuple):
     tau: float
     xi: float
     beta: float
-    reduction: float  # Δl
     dd: float
-    c_norm: float
-    linear_norm: float  # ‖c + Jd‖
     overlap: float  # cᵀ(c + Jd)
-    tolerance: float  # on α_suff = 1, which often holds exactly in theory
+    measures: Measures
     options: Options
+
+    @property
+    def reduction(self) -> float:
+        return self.measures.model_reduction(self.tau)
 
     def phi(self, alpha: float, K: float) -> float:
         """(25), with c + αJd written as (1 − α)c + α(c + Jd) to avoid cancellation."""
-        kept, moved = (1 - alpha) * self.c_norm, alpha * self.linear_norm
+        kept, moved = (1 - alpha) * self.measures.c_norm, alpha * self.measures.linear_norm
         norm = math.sqrt(max(kept**2 + 2 * alpha * (1 - alpha) * self.overlap + moved**2, 0.0))
         descent = (self.options.eta - 1) * alpha * self.beta * self.reduction
         return descent + (norm - kept - moved) + K * alpha**2 * self.dd / 2
 
-    def step_size(self, K: float) -> StepSize:
+    def step_size(self, K: float, tolerance: float) -> StepSize:
+        """`tolerance` is on α_suff = 1, which often holds exactly in theory."""
         if K <= 0:
             return StepSize(1.0, 1.0, 1.0)
         factor = 2 * (1 - self.options.eta) * self.beta / K
         sufficient = min(factor * self.reduction / self.dd, 1.0)  # (21)
         least = min(factor * self.xi * self.tau, sufficient)  # (24); (23) may fail, so it is capped
         cap = min(least + self.options.theta * self.beta**2, 1.0)
-        if sufficient >= 1 - self.tolerance:
+        if sufficient >= 1 - tolerance:
             return StepSize(cap, least, cap)
         if least <= 0:
             return StepSize(0.0, 0.0, 0.0)

@@ -15,7 +15,7 @@ from benchmarks.cost.report import Section, Target
 from benchmarks.cost.solve import within_step
 from benchmarks.training.tasks import TASKS
 from sisqo_torch import SISQO
-from sisqo_torch.constraints.linearization import Linearization
+from sisqo_torch.derivatives.linearization import Linearization
 from sisqo_torch.ranks import ProcessGroupRanks
 from sisqo_torch.step.termination import Tests as Termination
 from tests.support import vector
@@ -98,9 +98,9 @@ def test_a_sharded_iteration_sends_one_parameter_vector_and_a_few_scalars(monkey
     monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo0" if sys.platform == "darwin" else "lo")
     monkeypatch.setattr("sisqo_torch.optim.base.connect", lambda _, *place: ProcessGroupRanks(place[0], True, place[1]))
     problem = network(8, 64, "cpu")
-    optimizer = SISQO(problem.parameters, problem.constraint, 0.1, distributed="sharded")
     dist.init_process_group("gloo", store=dist.FileStore(str(tmp_path / "store"), 1), rank=0, world_size=1)
     try:
+        optimizer = SISQO(problem.parameters, problem.constraint, 0.1, distributed="sharded")
         collectives, sent_bytes = within_step(lambda: problem.step(optimizer), sharded.traffic_per_iteration)
     finally:
         dist.destroy_process_group()

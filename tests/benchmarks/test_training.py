@@ -14,7 +14,6 @@ from benchmarks.training.store import Store
 from benchmarks.training.summary import Row, Summary
 from benchmarks.training.targets import checks
 from benchmarks.training.tasks import TASKS, Pendulum, PoissonHard, Spring
-from benchmarks.training.tasks.poisson import equation_at, mismatch_at
 from benchmarks.training.timing import Run, Sample, train
 
 PENALTIES = matching("penalty")
@@ -43,7 +42,7 @@ def trained(monkeypatch):
     return calls
 
 
-@pytest.mark.parametrize("name", ["Spring", "PoissonBoundary", "PoissonHard", "Convection"])
+@pytest.mark.parametrize("name", ["Spring", "PoissonBoundary", "PoissonHard", "Convection", "AdvectionWide"])
 def test_true_solution_satisfies_its_equations(name):
     task = TASKS[name]()
     assert task.violation() > 1e-2
@@ -62,13 +61,6 @@ def test_pendulum_trajectory_satisfies_its_constraints():
     assert task.violation() > 0.1
     task.net.coefficients.data = torch.tensor(task.true_coefficients)
     assert task.violation() < 1e-3
-
-
-def test_pointwise_rows_equal_the_batched_ones():
-    task = PoissonHard()
-    equation = torch.func.vmap(lambda x: equation_at(task.net, x))(task.nodes)
-    boundary = torch.func.vmap(lambda x, u: mismatch_at(task.net, x, u))(task.edge, task.edge_values)
-    torch.testing.assert_close(torch.cat([equation, boundary]), task.constraints())
 
 
 @pytest.mark.parametrize("task_type", [Spring, Pendulum])
@@ -152,7 +144,7 @@ def test_noise_floor_relaxes_the_error_target(floor, verdict):
 
 def test_report_copes_with_missing_and_diverged_runs(tmp_path):
     store = Store(tmp_path)
-    for seed, error in ((101, 0.01), (102, math.inf), (104, 0.02)):
+    for seed, error in ((101, 0.01), (102, math.inf), (103, 0.02)):
         store.save("Spring", HEADLINE, seed, finished(error))
     main(["--report-only", "--tasks", "Spring", "PoissonHard", "--output", str(tmp_path)])
     report = (tmp_path / "report.md").read_text(encoding="utf-8")

@@ -8,7 +8,7 @@ import torch
 
 from sisqo_torch.linalg.cg import cg
 from sisqo_torch.linalg.minres import minres
-from sisqo_torch.linalg.system import ResidualBelow, Status, System
+from sisqo_torch.linalg.system import OperatorSystem, ResidualBelow, Status
 from tests.linalg.matrices import relative_error, saddle, with_eigenvalues
 from tests.step.reference import cg_iterates, minres_iterates
 
@@ -31,7 +31,7 @@ sparse_checks = pytest.mark.parametrize("check_every", [1, 5])
 
 def solve(solver, matrix, rhs, tolerance, max_iterations=200, **settings):
     stop = ResidualBelow(tolerance * rhs.norm().item())
-    return solver(System(matrix.mv), rhs, stop, max_iterations=max_iterations, **settings)
+    return solver(OperatorSystem(matrix.mv), rhs, stop, max_iterations=max_iterations, **settings)
 
 
 def tight(like):
@@ -102,7 +102,9 @@ def test_an_exact_preconditioner_needs_one_iteration(solver, like):
 def test_operators_may_return_their_argument(solver, like):
     rhs = torch.randn(N, **like)
     given = rhs.clone()
-    solution = solver(System(lambda v: v), rhs, ResidualBelow(1e-4), max_iterations=5, preconditioner=lambda v: v)
+    solution = solver(
+        OperatorSystem(lambda v: v), rhs, ResidualBelow(1e-4), max_iterations=5, preconditioner=lambda v: v
+    )
     torch.testing.assert_close(solution.x, given)
     assert torch.equal(rhs, given)
 
@@ -184,7 +186,7 @@ def test_numbers_that_are_not_finite_are_reported(solver, check_every, bad, wher
     parts = {name: torch.linspace(1, 2, 4, **like) for name in ("operator", "preconditioner", "rhs")}
     parts[where][1] = bad
     settings = {"max_iterations": 50, "preconditioner": parts["preconditioner"].mul, "check_every": check_every}
-    solution = solver(System(parts["operator"].mul), parts["rhs"], ResidualBelow(1e-3), **settings)
+    solution = solver(OperatorSystem(parts["operator"].mul), parts["rhs"], ResidualBelow(1e-3), **settings)
     assert (solution.status, solution.iterations) == (Status.NOT_FINITE, check_every)
 
 

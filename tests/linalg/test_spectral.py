@@ -6,7 +6,7 @@ import torch
 from sisqo_torch.linalg.cg import cg
 from sisqo_torch.linalg.minres import minres
 from sisqo_torch.linalg.spectral import Spectrum, eigenpairs, nystrom, row_space
-from sisqo_torch.linalg.system import ResidualBelow, Status, System
+from sisqo_torch.linalg.system import OperatorSystem, ResidualBelow, Status
 from tests.linalg.matrices import relative_error, with_eigenvalues
 
 
@@ -83,7 +83,7 @@ def test_nystrom_recovers_a_low_rank_operator_and_gives_a_valid_preconditioner(r
 @pytest.mark.parametrize("solver", [cg, minres])
 def test_nystrom_cuts_the_iterations_on_a_decaying_spectrum(solver, like):
     gram, damping = with_eigenvalues(0.6 ** torch.arange(60.0)).to(**like), 1e-4
-    system, rhs = System(lambda w: gram @ w + damping * w), torch.randn(60, **like)
+    system, rhs = OperatorSystem(lambda w: gram @ w + damping * w), torch.randn(60, **like)
     preconditioner = nystrom(gram.mv, torch.randn(24, 60, **like)).deflation(damping)
     plain, fast = (
         solver(system, rhs, ResidualBelow(1e-3 * rhs.norm().item()), max_iterations=500, preconditioner=choice)
@@ -91,4 +91,4 @@ def test_nystrom_cuts_the_iterations_on_a_decaying_spectrum(solver, like):
     )
     assert plain.status is fast.status is Status.CONVERGED
     assert 3 * fast.iterations <= plain.iterations
-    assert relative_error(system.operator(fast.x), rhs) < 5e-3
+    assert relative_error(system.apply(fast.x)[0], rhs) < 5e-3

@@ -1,6 +1,7 @@
 """Scheduled runs that can stop and resume.
 
-`python -m tests.optim.runs` rewrites the checkpoint fixture. Once a format is released, add a fixture instead.
+`checkpoint_v1.pt` was written by commit d617e0a: for each setting, `state_dict()` after `steps` steps, the
+`multipliers` then, and the parameters after the `next` step.
 """
 
 from pathlib import Path
@@ -10,12 +11,10 @@ from torch import nn
 
 from sisqo_torch import SISQO, Options, SISQOAdam
 from sisqo_torch.schedulers import PolynomialBeta
-from tests.constraints.operations import Apply, NumpySine
+from tests.derivatives.operations import Apply, NumpySine
 from tests.support import Regression, at_once
 
 FIXTURE = Path(__file__).with_name("checkpoint_v1.pt")
-FIXTURE_SETTINGS = ["Adam, gentle", "Adam, matrix-free", "SISQO, L-BFGS"]
-FIXTURE_STEPS = 3
 
 SETTINGS = {
     "Adam, gentle": (SISQOAdam, {"jacobian": "dense", "options": Options(jacobian_reuse=4), "weight_decay": 0.1}),
@@ -27,6 +26,8 @@ SETTINGS = {
     "SISQO, matrix-free": (SISQO, {"jacobian": "matrix_free"}),
     "SISQO, L-BFGS": (SISQO, {"hessian": "lbfgs", "lipschitz": "estimate"}),
     "SISQO, paper": (SISQO, {"lipschitz": "estimate", "options": Options.paper()}),
+    "Adam, Nystrom": (SISQOAdam, {"jacobian": "matrix_free", "options": at_once(max_krylov_iterations=1, kappa=1e-6)}),
+    "SISQO, Nystrom": (SISQO, {"jacobian": "matrix_free", "options": at_once(max_krylov_iterations=1, kappa=1e-6)}),
 }
 
 
@@ -69,13 +70,3 @@ def resume_all(folder, device, step):
         saved = torch.load(path, weights_only=True)
         run = Run(saved["setting"], device).load_state_dict(saved).advance_to(step)
         torch.save(run.state_dict(), path.with_suffix(".resumed"))
-
-
-def write_fixture():
-    runs = {setting: Run(setting, "cpu").advance_to(FIXTURE_STEPS) for setting in FIXTURE_SETTINGS}
-    saved = {name: run.state_dict() | {"multipliers": run.optimizer.multipliers} for name, run in runs.items()}
-    torch.save(saved, FIXTURE)
-
-
-if __name__ == "__main__":
-    write_fixture()

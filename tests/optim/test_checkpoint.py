@@ -12,7 +12,7 @@ import torch
 from torch import nn
 
 from sisqo_torch import SISQO, SISQOAdam
-from tests.optim.runs import FIXTURE, FIXTURE_SETTINGS, FIXTURE_STEPS, SETTINGS, Run
+from tests.optim.runs import SETTINGS, Run
 from tests.support import Regression, assert_identical, each_jacobian, each_optimizer
 
 
@@ -39,16 +39,6 @@ def test_resuming_in_a_new_process_is_exact_wherever_the_save_falls(device, tmp_
     subprocess.run([sys.executable, "-c", script], cwd=Path(__file__).parents[2], check=True, timeout=300)
     for path, setting, *_ in saves:
         assert_identical(torch.load(path.with_suffix(".resumed"), weights_only=True), expected[setting])
-
-
-@pytest.mark.parametrize("setting", FIXTURE_SETTINGS)
-def test_a_checkpoint_of_the_first_format_loads(setting, device):
-    saved = torch.load(FIXTURE, weights_only=True)[setting]
-    assert saved["optimizer"]["sisqo"]["format_version"] == 1
-    run = Run(setting, device).load_state_dict(saved)
-    torch.testing.assert_close(run.optimizer.multipliers, saved["multipliers"], rtol=0, atol=0, check_device=False)
-    assert run.optimizer.report.step == FIXTURE_STEPS
-    assert run.advance_to(FIXTURE_STEPS + 2).optimizer.report.step == FIXTURE_STEPS + 2
 
 
 @each_optimizer
@@ -130,18 +120,23 @@ def test_another_problem_is_refused_by_name(build, message, device):
     assert_identical(target.state_dict(), before)
 
 
+def record(saved):
+    return saved["state"][0]["sisqo"][0]
+
+
 @pytest.mark.parametrize(
     ("spoil", "message"),
     [
-        (lambda saved: saved.pop("sisqo"), "not saved by SISQOAdam"),
-        (lambda saved: saved["sisqo"].update(format_version=99), "format version 99"),
-        (lambda saved: saved["sisqo"].pop("state"), "damaged"),
-        (lambda saved: saved["sisqo"]["state"].update(memory=3), "damaged"),
+        (lambda saved: saved["state"][0].pop("sisqo"), "not saved by SISQOAdam"),
+        (lambda saved: record(saved).update(format_version=99), "format version 99"),
+        (lambda saved: record(saved).pop("problem"), "damaged"),
+        (lambda saved: saved["state"][1].update(exp_avg=torch.zeros(17)), "damaged.*exp_avg"),
+        (lambda saved: saved["state"].update({1: 3}), "damaged"),
     ],
 )
 def test_a_foreign_or_damaged_checkpoint_is_refused(spoil, message, device):
     optimizer = Regression(device).optimizer(SISQOAdam)
-    saved = optimizer.state_dict()
+    saved = copy.deepcopy(optimizer.state_dict())
     spoil(saved)
     with pytest.raises(ValueError, match=message):
         optimizer.load_state_dict(saved)

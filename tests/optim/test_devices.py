@@ -9,6 +9,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 from sisqo_torch import SISQO, Options, SISQOAdam, kkt_error
+from sisqo_torch.jacobian import assembly
 from tests.support import Regression, at_once, each_jacobian, each_optimizer, residual
 
 SETTINGS = {
@@ -126,10 +127,14 @@ def test_one_host_read_per_check(check_every, method, arguments, jacobian, devic
     assert long[0] - short[0] == 16 // check_every
 
 
-def test_an_accelerator_checks_less_often_by_default(device, reads):
-    default, stated = (None, 1 if device.type == "cpu" else 4)
-    counts = [one_long_step(SISQO, device, reads, 8, every, jacobian="matrix_free") for every in (default, stated)]
-    assert counts[0] == counts[1]
+@pytest.mark.parametrize(("kind", "expected"), [("cpu", 1), ("cuda", 4), ("mps", 4)])
+def test_an_accelerator_checks_less_often_by_default(kind, expected, reads, monkeypatch):
+    """The step runs on the CPU, but the choice is made for a device of this kind."""
+    choose = assembly.check_every
+    monkeypatch.setattr(assembly, "check_every", lambda _, factored: choose(torch.device(kind), factored))
+    short, long = (one_long_step(SISQO, "cpu", reads, n, None, jacobian="matrix_free") for n in (8, 16))
+    assert long[0] - short[0] == 16 // expected
+    assert choose(torch.device(kind), factored=True) == 1
 
 
 @each_optimizer

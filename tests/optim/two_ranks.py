@@ -20,7 +20,7 @@ from torch import nn
 from torch.nn.parallel import DistributedDataParallel
 
 from sisqo_torch import SISQO, ConstraintWarning, Options, SISQOAdam
-from tests.constraints.operations import OldStyleSine
+from tests.derivatives.operations import OldStyleSine
 from tests.support import Regression, at_once, declare, residual
 
 POINTS, STEPS = 5, 3

@@ -3,8 +3,10 @@
 import numpy as np
 import torch
 
+from sisqo_torch.jacobian.dense import Matrix
+from sisqo_torch.jacobian.subproblem import ScaledSubproblem, Solver
 from sisqo_torch.ranks import ALONE
-from sisqo_torch.step.subproblem import DenseJacobian, Metric, Subproblem
+from sisqo_torch.step import parts
 
 
 def array(tensor):
@@ -50,24 +52,16 @@ class Quadratic:
         return c
 
 
-def subproblem(device, J, c, g, y, *, H=None, t=1.0, weights=None, mu=0.0, gram_inverse=None, limit=200):
+def subproblem(device, J, c, g, y, *, H=None, t=1.0, mu=0.0, gram_inverse=None, limit=200, reduces=False):
     """The subproblem of NumPy data. `gram_inverse` is a matrix."""
 
     def tensor(values):
         return None if values is None else torch.as_tensor(values, device=device)
 
     H, inverse = tensor(H), tensor(gram_inverse)
-    metric = Metric(t, (1.0,), hessian=None if H is None else H.mv, weights=tensor(weights))
-    return Subproblem(
-        DenseJacobian(tensor(J), None),
-        metric,
-        tensor(c),
-        float(np.linalg.norm(c)),
-        tensor(g + J.T @ y),
-        tensor(y),
-        mu,
-        None if inverse is None else lambda mu: inverse.mv,
-        ALONE,
-        limit,
-        1,
+    hessian = parts.Hessian(t, None if H is None else H.mv)
+    data = parts.Quadratic(
+        Matrix(tensor(J)), hessian, tensor(c), float(np.linalg.norm(c)), tensor(g + J.T @ y), tensor(y), ALONE
     )
+    solver = Solver(limit, 1, 0.1, reduces, inverse=None if inverse is None else lambda mu: inverse.mv)
+    return ScaledSubproblem(data, solver, mu)

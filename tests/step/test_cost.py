@@ -38,10 +38,11 @@ class LargestTensor(TorchDispatchMode):
 @pytest.mark.parametrize("mu", [0.0, 0.01])
 def test_the_termination_tests_cost_no_jacobian_product(fast_solves, fixed, mu, device64):
     """Each iteration applies J and Jᵀ once. The reduced system adds one product to set up and one to recover u."""
-    data, options = Quadratic(0, n=20, m=8), Options(kappa=1e-6, fast_solves=fast_solves)
-    problem = subproblem(device64, data.A, data.b, data.q, data.b, mu=mu)
-    normal, counted = normal_step(problem, options), Counted(problem.jacobian)
-    direction = tangential_step(problem._replace(jacobian=counted), normal, termination.Tests(0.1, 1.0, 1e9, options))
+    data, options = Quadratic(0, n=20, m=8), Options(kappa=1e-6)
+    problem = subproblem(device64, data.A, data.b, data.q, data.b, mu=mu, reduces=fast_solves)
+    normal, counted = normal_step(problem, options), Counted(problem.data.jacobian)
+    problem = problem._replace(data=problem.data._replace(jacobian=counted))
+    direction = tangential_step(problem, normal, termination.Tests(0.1, 1.0, 1e9, options))
     assert direction.test is not None and direction.iterations > 4
     assert counted.products == 2 * direction.iterations + fixed
 

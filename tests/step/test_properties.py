@@ -14,6 +14,7 @@ from sisqo_torch.step.step_size import MeritModel
 from sisqo_torch.step.tangential import tangential_step
 from tests.step import reference
 from tests.step.problems import Quadratic, array, positive_definite, subproblem
+from tests.step.test_termination import GOOD
 
 PRECONDITIONERS = {
     "none": lambda rng, gram: None,
@@ -59,7 +60,7 @@ def test_lemma_3_a_passed_test_gives_12(preconditioner, device64):
         direction = tangential_step(problem, normal, termination.Tests(before, 1.0, np.inf, options))
         fired.append(direction.test)
         tau = before if direction.test == "TT1" else merit_parameter(before, direction.measures, options)
-        v, d = array(normal.v), array(direction.d)
+        v, d = array(normal.v), array(direction.vectors.d)
         assert 0 < tau <= (before if direction.test == "TT1" else 0.99 * before)
         required = reference.required_reduction(tau, c, J, H, v, d - v)
         assert reference.model_reduction(tau, g, c, J, d) >= required > 0
@@ -74,8 +75,9 @@ def test_lemma_4_the_step_size_interval():
         reduction, linear = abs(reference.model_reduction(tau, g, c, J, d)), c + J @ d
         xi = min(reduction / (tau * d @ d), 1.0) * rng.uniform(0.01, 1)
         options = Options.paper(theta=float(theta))
-        model = MeritModel(tau, xi, beta, reduction, d @ d, norm(c), norm(linear), c @ linear, 1e-8, options)
-        alpha, least, most = model.step_size(K)
+        gd = (norm(c) - norm(linear) - reduction) / tau
+        measures = GOOD._replace(c_norm=norm(c), linear_norm=norm(linear), gu=gd, gv=0.0)
+        alpha, least, most = MeritModel(tau, xi, beta, d @ d, c @ linear, measures, options).step_size(K, 1e-8)
         assert 0 < least <= alpha <= most <= 1
         assert least == pytest.approx(min(beta * xi * tau / K, 1))
         cap = min(least + theta * beta**2, 1)

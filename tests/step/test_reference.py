@@ -99,9 +99,9 @@ def test_v_u_and_delta_follow_the_transcription(kind, device64):
             expected = reference.step(g, c, J)
             assert direction.test == expected.test
             assert_allclose(array(normal.v), expected.v, **CLOSE)
-            assert_allclose(array(direction.d - normal.v), expected.u, **CLOSE)
-            assert_allclose(array(direction.delta), expected.delta, **CLOSE)
-            assert_allclose(array(direction.linearized), c + J @ (expected.v + expected.u), **CLOSE)
+            assert_allclose(array(direction.vectors.d - normal.v), expected.u, **CLOSE)
+            assert_allclose(array(direction.vectors.delta), expected.delta, **CLOSE)
+            assert_allclose(array(direction.vectors.linearized), c + J @ (expected.v + expected.u), **CLOSE)
             fired.add(direction.test)
     assert fired == {"TT1", "TT2"}
 

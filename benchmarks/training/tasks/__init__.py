@@ -1,10 +1,11 @@
 """The training tasks. Seed torch, then construct one."""
 
+from .advection import AdvectionWide
 from .base import Task
 from .classifiers import ClassShares, Orthogonal
 from .convection import Convection
 from .oscillators import Pendulum, Spring
-from .poisson import PoissonBoundary, PoissonHard
+from .poisson import PoissonBoundary, PoissonHard, PoissonWide
 
 TASKS: dict[str, type[Task]] = {
     "Spring": Spring,
@@ -14,6 +15,8 @@ TASKS: dict[str, type[Task]] = {
     "ClassShares": ClassShares,
     "Orthogonal": Orthogonal,
     "Convection": Convection,
+    "PoissonWide": PoissonWide,
+    "AdvectionWide": AdvectionWide,
 }
 
 __all__ = ["TASKS", "Task", *TASKS]

@@ -1,12 +1,10 @@
 """What every task provides, and the pieces that tasks share."""
 
 from abc import ABC, abstractmethod
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import torch
 from torch import Tensor, nn
-
-from sisqo_torch import Constraint
 
 NOISE = 0.05  # standard deviation of the measurement noise in every task that fits data
 
@@ -20,6 +18,7 @@ class Task(ABC):
     seconds: ClassVar[float] = 8.0
     sgd_lr: ClassVar[float] = 0.05  # for plain SISQO, which like SGD diverges above 2/curvature
     is_classifier: ClassVar[bool] = False
+    is_wide: ClassVar[bool] = False
     net: nn.Sequential
 
     def __init__(self, device: torch.device | str = "cpu") -> None:
@@ -53,10 +52,6 @@ class Task(ABC):
     @abstractmethod
     def error(self) -> float:
         """The relative L2 distance to the true solution, or the test misclassification rate."""
-
-    def sisqo_constraints(self) -> Any:
-        """The same rows as `constraints`, in the form handed to this library's optimizers."""
-        return Constraint(lambda net: self.constraints(), self.net, trace=True)
 
     def violation(self) -> float:
         return self.constraints().abs().max().item()

@@ -1,13 +1,10 @@
 """Δu = -2π² sin(πx) sin(πy) on [-1, 1]², with the solution u = sin(πx) sin(πy) + xy."""
 
 import math
-from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torch.nn.functional import mse_loss
-
-from sisqo_torch import PointwiseConstraint
 
 from .base import NOISE, Task, perceptron, relative_l2, slope
 
@@ -21,16 +18,6 @@ def bump(points: Tensor) -> Tensor:
 def chebyshev_square(count: int) -> Tensor:
     axis = torch.cos(math.pi * (torch.arange(count) + 0.5) / count)
     return torch.cartesian_prod(axis, axis)
-
-
-def equation_at(net: nn.Module, point: Tensor) -> Tensor:
-    """The scaled PDE residual at one point, in a form that `torch.func.vmap` accepts."""
-    hessian = torch.func.jacrev(torch.func.grad(lambda x: net(x)[0]))(point)
-    return hessian.diagonal().sum() / AMPLITUDE + bump(point)
-
-
-def mismatch_at(net: nn.Module, point: Tensor, value: Tensor) -> Tensor:
-    return net(point)[0] - value
 
 
 class Poisson(Task):
@@ -86,10 +73,13 @@ class PoissonBoundary(Poisson):
 class PoissonHard(Poisson):
     """Fit 500 noisy values, subject to the PDE at 144 nodes and 64 boundary values."""
 
+    widths: tuple[int, ...] = (2, 24, 24, 1)
+    side = 12
+
     def build(self) -> None:
-        self.net = perceptron(2, 24, 24, 1)
+        self.net = perceptron(*self.widths)
         self.lay_out()
-        self.nodes = chebyshev_square(12)
+        self.nodes = chebyshev_square(self.side)
         self.sensors = 2 * torch.rand(500, 2) - 1
         self.observed = self.exact(self.sensors) + NOISE * torch.randn(500)
 
@@ -103,8 +93,10 @@ class PoissonHard(Poisson):
     def constraints(self) -> Tensor:
         return torch.cat([self.residual(self.nodes) / AMPLITUDE, self.edge_mismatch()])
 
-    def sisqo_constraints(self) -> Any:
-        return {
-            "equation": PointwiseConstraint(equation_at, self.net, self.nodes, trace=True),
-            "boundary": PointwiseConstraint(mismatch_at, self.net, self.edge, self.edge_values, trace=True),
-        }
+
+class PoissonWide(PoissonHard):
+    """The same with 33,537 parameters and 2,368 constraints."""
+
+    seconds = 60.0
+    is_wide = True
+    widths, side = (2, 128, 128, 128, 1), 48

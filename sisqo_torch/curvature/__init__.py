@@ -1,0 +1,1 @@
+"""What g and H are."""

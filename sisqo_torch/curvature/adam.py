@@ -1,0 +1,104 @@
+"""g is Adam's momentum and H its diagonal, both taken of the Lagrangian gradient g + Jᵀy."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from sisqo_torch.curvature.base import Curvature, Point, Taken, Variables
+from sisqo_torch.linalg.system import NotFinite
+from sisqo_torch.state import Kept
+from sisqo_torch.step.parts import Hessian
+
+_FLOOR = 0.2  # of the mean denominator; without it a parameter that the loss ignores absorbs the whole normal step
+_MOST_GAIN = 30.0  # the bound lets the steps die out at a solution, as Adam's do
+_ENERGY_RATE = 0.05  # about 20 steps: the constraints tighten much faster than Adam's second moment forgets
+
+
+class Adam(Curvature):
+    """H = diagonal/(gain·lr), with the scaled variables kept at about the size of the parameters."""
+
+    energy = Kept[Tensor | None]("projected_gradient_energy", None, "parameters")  # a running mean of its square
+
+    def _spans(self) -> list[tuple[slice, dict, int]]:
+        """Runs of the flat vector with one group and one count of steps."""
+        runs = self.groups.spans([entry["step"] for entry in self.state.entries])
+        return [(span, self.groups.param_groups[owner], steps) for span, owner, steps in runs]
+
+    def model(self, point: Point) -> tuple[Tensor, Variables]:
+        here, state = point.linearization, self.state
+        self._gradient = gradient = point.gradient + point.force
+        self._first, second = state.gather("exp_avg"), state.gather("exp_avg_sq")
+        mean = torch.empty_like(gradient)
+        for entry in state.entries:
+            entry["step"] += 1
+        for span, group, steps in self._spans():
+            (beta1, beta2), part = map(float, group["betas"]), gradient[span]
+            torch.div(self._first[span].lerp_(part, 1 - beta1), 1 - beta1**steps, out=mean[span])
+            second[span].mul_(beta2).addcmul_(part, part, value=1 - beta2)
+        state.scatter("exp_avg", self._first)
+        state.scatter("exp_avg_sq", second)
+        diagonal = self._denominator(second, floored=here.row_count > 0)
+        typical = diagonal.mean()
+        gain = self._gain(typical, len(mean)) if here.row_count else torch.ones_like(typical)
+        for span, group, _ in self._spans():
+            if decay := float(group["weight_decay"]):  # the gradient that H turns into AdamW's decoupled step
+                mean[span].addcmul_(diagonal[span] / gain, here.x[span], value=decay)
+        here.ranks.later([gain / typical], self._receive)
+        return mean, self._variables(diagonal, typical)
+
+    def _receive(self, rate: float) -> None:
+        if not 0 < rate < math.inf:
+            raise NotFinite
+        self._t = rate * self.groups.lr
+
+    def hessian(self) -> Hessian:
+        return Hessian(self._t)
+
+    def _denominator(self, second: Tensor, floored: bool) -> Tensor:
+        diagonal = second.sqrt()
+        for span, group, steps in self._spans():
+            bias = 1 - float(group["betas"][1]) ** max(steps, 1)
+            diagonal[span].div_(math.sqrt(bias)).add_(float(group["eps"]))
+        if floored:
+            diagonal.add_(diagonal.mean(), alpha=_FLOOR)
+        return diagonal.clamp_min_(torch.finfo(diagonal.dtype).tiny ** 0.5)
+
+    def _gain(self, typical: Tensor, size: int) -> Tensor:
+        """Lengthen the step to what Adam would take on the projected gradient.
+
+        The constraints remove most of a minibatch gradient, and more as they tighten, while the second moment
+        remembers all of it.
+        """
+        if self.energy is None:
+            return torch.ones_like(typical)
+        return (typical * (size / self.energy).sqrt_()).nan_to_num_(1.0, 1.0).clamp_(1.0, _MOST_GAIN)
+
+    def _variables(self, diagonal: Tensor, typical: Tensor) -> Variables:
+        weights, rates = torch.div(typical, diagonal, out=diagonal), self.groups.relative_rates()
+        return Variables((weights if rates is None else weights.mul_(rates)).sqrt_())
+
+    def learn(self, point: Point, taken: Taken) -> None:
+        """Restate the momentum for the new multipliers, so that it stays a mean of the Lagrangian gradient.
+
+        It was projected before this step's gradient joined it, so Jᵀδ is that gradient's doing, and gives its
+        projection without another solve.
+        """
+        groups, scale = self.groups, taken.variables.scale
+        if taken.dual_force is None or scale is None or not point.linearization.row_count:
+            return
+        scaled_force, projected = taken.dual_force.to(scale.dtype), self._gradient.mul_(scale)
+        force = (scaled_force / scale).nan_to_num_(0.0, 0.0, 0.0)  # a group at lr = 0 has scale 0
+        for span, group, steps in self._spans():
+            beta1 = float(group["betas"][0])
+            self._first[span].add_(force[span], alpha=1 - beta1**steps)
+            projected[span].add_(scaled_force[span], alpha=(1 - beta1**steps) / (1 - beta1))
+        energy = torch.dot(projected, projected)
+        if any(ratio != 1 for ratio in groups.ratios):  # undo the groups' rates, on average
+            energy /= sum(groups.ratios[owner] * (s.stop - s.start) for s, owner, _ in groups.spans()) / len(force)
+        self.energy = energy if self.energy is None else self.energy.lerp(energy, _ENERGY_RATE)
+
+    def restoration_variables(self) -> Variables:
+        """These move least the parameters that the loss is most sensitive to."""
+        diagonal = self._denominator(self.state.gather("exp_avg_sq"), floored=True)
+        return self._variables(diagonal, diagonal.mean())

@@ -1,0 +1,71 @@
+"""What a kind of curvature provides."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from torch import Tensor
+
+from sisqo_torch.derivatives.linearization import Linearization
+from sisqo_torch.groups import Groups
+from sisqo_torch.linalg.lbfgs import LowRankRoot
+from sisqo_torch.state import Part, State
+from sisqo_torch.step.parts import Hessian
+
+
+class Point(NamedTuple):
+    """Where a step starts."""
+
+    linearization: Linearization
+    groups: Groups
+    gradient: Tensor  # g
+    force: Tensor  # Jᵀy, exactly
+    gradient_after: Callable[[Tensor], Tensor]  # step ↦ g at its end, on the same minibatch
+
+
+class Variables(NamedTuple):
+    """The change of variables x = diag(scale)·mixing·x̂, in which the solves and the tests are made."""
+
+    scale: Tensor | None = None
+    mixing: LowRankRoot | None = None
+
+    def to_parameters(self, v: Tensor) -> Tensor:
+        v = v if self.mixing is None else self.mixing(v)
+        return v if self.scale is None else v * self.scale
+
+    def from_gradient(self, g: Tensor) -> Tensor:
+        """The transpose of `to_parameters`. Also maps each row of a matrix."""
+        g = g if self.scale is None else g * self.scale
+        return g if self.mixing is None else self.mixing(g)
+
+
+class Taken(NamedTuple):
+    """What a curvature may learn from a finished step."""
+
+    step: Tensor | None
+    y: Tensor
+    dual_force: Tensor | None  # Jᵀδ, in `variables`
+    variables: Variables
+
+
+class Curvature(Part):
+    """Says what g and H are. The methods are called in the order in which they stand here."""
+
+    def __init__(self, state: State, groups: Groups) -> None:
+        super().__init__(state)
+        self.groups = groups
+
+    def model(self, point: Point) -> tuple[Tensor, Variables]:
+        """Return g + Jᵀy, and the variables in which H is simplest."""
+        raise NotImplementedError
+
+    def hessian(self) -> Hessian:
+        """Return H in those variables. What `model` passed to `ranks.later` has arrived by now."""
+        raise NotImplementedError
+
+    def learn(self, point: Point, taken: Taken) -> None:
+        """Update the state."""
+
+    def restoration_variables(self) -> Variables:
+        """Return the variables in which `restore_feasibility` takes the shortest way."""
+        rates = self.groups.relative_rates()
+        return Variables(None if rates is None else rates.sqrt_())

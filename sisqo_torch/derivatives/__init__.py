@@ -1,0 +1,1 @@
+"""Values and Jacobian products from users' code."""

@@ -1,0 +1,123 @@
+"""The one-time test of a constraint's derivatives against each other and against finite differences."""
+
+import math
+from contextlib import suppress
+
+import torch
+from torch import Tensor
+
+from sisqo_torch.constraints.structure import label
+from sisqo_torch.derivatives.block import Block
+
+_WEIGHTINGS = 3
+_MOST_DIRECTIONS = 5
+_TOLERANCE = 0.02
+_WIDEST, _NARROWEST = 0.1, 1e-7  # finite difference widths, relative to the parameters
+_OPT_OUT = "To go on regardless, pass options=Options(check_derivatives=False)."
+# The probes go where training may never go, so a factorization or an argument check that fails there is no fault.
+_outside_the_domain = suppress(RuntimeError, ValueError, AssertionError)
+
+
+def check_derivatives(block: Block, x: Tensor) -> bool:
+    """Raise if the function is not repeatable or Jᵀw is wrong. If only Jv is wrong, take it from differences.
+
+    Return False if NaN or inf, which the step itself reports, left nothing to check.
+    """
+    generator = torch.Generator(x.device).manual_seed(0)
+
+    def noise(*shape: int) -> Tensor:
+        return torch.rand(shape, generator=generator, dtype=x.dtype, device=x.device).mul_(2).sub_(1)
+
+    def random_direction() -> Tensor:
+        return noise(len(x)).mul_(x.abs() + x.abs().mean().clamp_min(1e-2))
+
+    weights, direction = noise(_WEIGHTINGS, len(block.c)), random_direction()
+    slopes = _slopes(block, weights, direction)
+    if not (block.c.isfinite().all() and slopes.isfinite().all()):
+        return False
+    _check_repeatable(block)
+    _check_forward_product(block, weights, direction, slopes)
+    # A layer that starts at zero hides the paths through it, so look at a nearby point too.
+    with _outside_the_domain, block.moved_to(x + _WIDEST * random_direction()) as nearby:
+        _check_forward_product(nearby, weights, direction, _slopes(nearby, weights, direction))
+
+    suspected = False
+    for _ in range(_MOST_DIRECTIONS):
+        error = _finite_difference_error(block, x, weights, direction, slopes)
+        if error == 0 and not suspected:
+            break
+        if error and suspected:
+            raise ValueError(
+                f"{label(block.function.name)} has a wrong derivative: autograd and finite differences disagree by "
+                f"{error:.0%}. Usual causes are a partly detached value, a faulty custom backward, and second "
+                f"derivatives through nn.LayerNorm, which torch gets wrong (write it out with mean and var). {_OPT_OUT}"
+            )
+        suspected |= bool(error)
+        direction = random_direction()
+        slopes = _slopes(block, weights, direction)
+    return True
+
+
+def _slopes(block: Block, weights: Tensor, direction: Tensor) -> Tensor:
+    """wᵀJv for each row w of `weights`, by way of Jᵀw."""
+    return torch.stack([torch.dot(block.transpose(w), direction) for w in weights])
+
+
+def _check_repeatable(block: Block) -> None:
+    change = (block.value_here() - block.c).abs().max()
+    if change > max(block.eps**0.5, 4 * block.eps) * block.c.abs().max() + 100 * block.eps:
+        raise ValueError(
+            f"{label(block.function.name)} is not deterministic: two calls at the same parameters differ by "
+            f"{change.item():.1e}. Draw random points with torch's default generator, which is held fixed within a "
+            f"step, or draw them outside the constraint, between steps. {_OPT_OUT}"
+        )
+
+
+def _check_forward_product(block: Block, weights: Tensor, direction: Tensor, slopes: Tensor) -> None:
+    """wᵀ(Jv) must equal (Jᵀw)ᵀv."""
+    if block.function.uses_differences:
+        return
+    product = block.apply(direction)
+    allowed = max(block.eps**0.5, 16 * block.eps) * (product.norm() + slopes.norm())
+    if (weights @ product - slopes).norm() > allowed and not block.function.uses_differences:
+        block.use_differences("Jv and Jᵀw disagree")
+
+
+def _finite_difference_error(
+    block: Block, x: Tensor, weights: Tensor, direction: Tensor, slopes: Tensor
+) -> float | None:
+    """Return 0 if differences confirm `slopes`, their relative error if they clearly do not, and otherwise None.
+
+    Curvature and rounding show as a gap between successive widths. Kinks, and ripples finer than any width, show as
+    autograd's own slopes jumping about. Differences are evidence only if the error is far beyond both.
+    """
+    previous, width, least_doubt, evidence = None, _WIDEST, math.inf, None
+    while width >= max(10 * block.eps ** (2 / 3), _NARROWEST):
+        with _outside_the_domain:
+            change = block.value_at(x + width * direction) - block.value_at(x - width * direction)
+            central = weights @ change / (2 * width)
+            error, scale = (central - slopes).norm().item(), max(central.norm().item(), slopes.norm().item())
+            if error <= max(_TOLERANCE, 16 * block.eps) * scale < math.inf:
+                return 0.0
+            if previous is not None:
+                doubt = ((central - previous).norm() + block.eps * block.c.norm() / width).item()
+                if 4 * doubt < min(error, central.norm().item()) and doubt < least_doubt:
+                    least_doubt, evidence = doubt, (width, error, error / scale)
+            previous = central
+        width /= 4
+    if evidence is not None:
+        width, error, relative_error = evidence
+        with _outside_the_domain:
+            if 4 * _roughness(block, x, weights, width * direction, width * slopes) < width * error:
+                return relative_error
+    return None
+
+
+def _roughness(block: Block, x: Tensor, weights: Tensor, offset: Tensor, slopes: Tensor) -> float:
+    """How far autograd's slopes between x − offset and x + offset stray from a straight line."""
+    fractions, changes = x.new_tensor([-1.0, -0.37, 0.61, 1.0])[:, None], []
+    for fraction in fractions:
+        with block.moved_to(x + fraction * offset) as there:
+            changes.append(_slopes(there, weights, offset) - slopes)
+    line = fractions * (changes[-1] - changes[0]) / 2
+    return (torch.stack(changes) - line).norm(dim=1).max().item()

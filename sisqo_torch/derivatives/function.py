@@ -1,0 +1,143 @@
+"""One user function, and the route by which it can be differentiated."""
+
+import logging
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, Literal, NamedTuple, TypeVar
+
+import torch
+from torch import Tensor, nn
+from torch.nn.parallel import DistributedDataParallel
+
+from sisqo_torch.constraints.declarations import Constraint, Declaration, PointwiseConstraint
+from sisqo_torch.constraints.structure import Leaf, join, label, take_apart
+from sisqo_torch.derivatives.isolation import ModuleShield, RandomState
+
+logger = logging.getLogger("sisqo_torch")
+
+Route = Literal["func", "autograd", "loop"]
+T = TypeVar("T")
+
+
+class Value(NamedTuple):
+    """What a constraint returned, as rows."""
+
+    rows: Tensor
+    leaves: tuple[Leaf, ...]
+    nesting: Any
+    detached: list[str]  # names of the tensors with no autograd history
+    eps: float  # the coarsest rounding among the tensors
+
+
+class ConstraintFunction:
+    """Calls a declaration in isolation, and remembers what has proved not to work on it."""
+
+    def __init__(self, name: str, declaration: Declaration) -> None:
+        if not isinstance(declaration, Constraint) and (
+            not callable(declaration) or isinstance(declaration, nn.Module)
+        ):
+            raise TypeError(
+                f"{label(name)} is a {type(declaration).__name__}. Pass a Constraint, a PointwiseConstraint or a "
+                "function of no arguments, so that it can be evaluated again at every step."
+            )
+        self.name, self.declaration = name, declaration
+        self.pointwise = isinstance(declaration, PointwiseConstraint)
+        self.route: Route = "func" if isinstance(declaration, Constraint) else "autograd"
+        self.proven_route: Route | None = None  # the one whose backward pass has run
+        self.batches_rows: bool | None = None  # whether vmap gets J right; not known at first
+        self.uses_differences = False
+        self.checked = False
+        self.shield = ModuleShield(unwrap=True)
+        self.backward_shield = ModuleShield(unwrap=True)  # activation checkpointing runs modules again there
+
+    def __reduce__(self) -> tuple[type, tuple[str, Declaration], dict[str, bool]]:
+        return type(self), (self.name, self.declaration), {"uses_differences": self.uses_differences}
+
+    def note(self, change: str, cause: object) -> None:
+        reason = str(cause).strip().partition("\n")[0]
+        logger.info("%s: %s (%s)", label(self.name), change, reason)
+
+    def isolated(self, random: RandomState, work: Callable[[], T]) -> T:
+        """Run `work`, which calls the function, with the draws of `random` and without leaving a trace."""
+        # Gradients stay on even for a bare value, since the function may differentiate internally.
+        with random, self.shield(), torch.set_grad_enabled(True):
+            result = work()
+        if self.shield.came_late:
+            self.shield.came_late = False
+            return self.isolated(random, work)
+        return result
+
+    @contextmanager
+    def substituted(self, originals: Sequence[Tensor], stand_ins: Sequence[Tensor]) -> Iterator[list[Any]]:
+        """Yield the inputs with `stand_ins` in place of `originals`, and every other parameter detached.
+
+        `torch.func.functional_call` would do this for one module's `forward` only, and loses the parameters of
+        a submodule that is registered twice.
+        """
+        by_identity = {id(original): stand_in for original, stand_in in zip(originals, stand_ins, strict=True)}
+        inputs = self.inputs()
+        owners = {id(m): m for item in inputs if isinstance(item, nn.Module) for m in item.modules() if m._parameters}
+        saved: list[tuple[dict[str, Any], dict[str, Any]]] = [
+            (m._parameters, {**m._parameters}) for m in owners.values()
+        ]
+        try:
+            for slots, held in saved:
+                for name, parameter in held.items():
+                    if parameter is not None:
+                        slots[name] = by_identity[id(parameter)] if id(parameter) in by_identity else parameter.detach()
+            yield [by_identity.get(id(item), item) for item in inputs]
+        finally:
+            for slots, held in saved:
+                slots.update(held)
+
+    def inputs(self) -> list[Any]:
+        inputs = self.declaration.inputs if isinstance(self.declaration, Constraint) else ()
+        return [item.module if isinstance(item, DistributedDataParallel) else item for item in inputs]
+
+    @property
+    def fn(self) -> Callable[..., Any]:
+        return self.declaration.fn if isinstance(self.declaration, Constraint) else self.declaration
+
+    def call(self, inputs: list[Any], like: Tensor) -> Value:
+        """Evaluate, and lay the result out as rows with the dtype and device of `like`."""
+        return self.lay_out(self._over_points(*inputs) if self.pointwise else self.fn(*inputs), like)
+
+    def lay_out(self, result: object, like: Tensor) -> Value:
+        found: list[tuple[Leaf, Tensor]] = []
+        nesting = take_apart(result, self.name, found)
+        return Value(
+            join([tensor for _, tensor in found], like),
+            tuple(leaf for leaf, _ in found),
+            nesting,
+            [leaf.name for leaf, tensor in found if leaf.size and not tensor.requires_grad],
+            max((torch.finfo(tensor.dtype).eps for _, tensor in found), default=0.0),
+        )
+
+    def _over_points(self, module: nn.Module, *points: Tensor) -> object:
+        if not len(points[0]):
+            return points[0].new_zeros(0, dtype=torch.float32)
+
+        def at(*point: Tensor) -> object:
+            result = self.fn(module, *point)
+            if not isinstance(result, Tensor):
+                take_apart(result, self.name, [])  # names a wrong type, which vmap would refuse less clearly
+            return result
+
+        if self.route != "loop":
+            return torch.vmap(at, randomness="different")(*points)
+        return _stack([at(*point) for point in zip(*map(_rows, points), strict=True)])
+
+
+def _rows(points: Tensor) -> list[Tensor]:
+    """Unlike `unbind`, indexing gives views on which the function may call `requires_grad_()`."""
+    return [points[index] for index in range(len(points))]
+
+
+def _stack(results: list[Any]) -> Any:
+    """Stack the tensors of equally nested results, as `vmap` would."""
+    first = results[0]
+    if isinstance(first, dict):
+        return {key: _stack([result[key] for result in results]) for key in first}
+    if isinstance(first, tuple | list):
+        return tuple(_stack(list(column)) for column in zip(*results, strict=True))
+    return torch.stack(results)

@@ -1,0 +1,186 @@
+"""All the constraints of a problem, and their joint linearization."""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from sisqo_torch.constraints.declarations import Constraints, Declared
+from sisqo_torch.constraints.structure import label
+from sisqo_torch.derivatives.block import Block
+from sisqo_torch.derivatives.check import check_derivatives
+from sisqo_torch.derivatives.function import ConstraintFunction
+from sisqo_torch.derivatives.isolation import RandomState
+from sisqo_torch.flat import FlatParameters
+from sisqo_torch.linalg.system import NotFinite
+from sisqo_torch.ranks import ALONE, Ranks, largest, widest_dtype
+
+_SEED = 0x515C0  # keeps the constraints' draws apart from those of the small seeds that users pick
+_SEED_STRIDE = 0x9E3779B1  # gives each function its own stream, also in the low 32 bits that the CPU's generator uses
+
+
+class ConstraintSet:
+    """The user's constraints, each with what has been learnt about differentiating it."""
+
+    def __init__(self, constraints: Constraints) -> None:
+        self.declared = declared = Declared(constraints)
+        self.functions = [ConstraintFunction(*pair) for pair in zip(declared.names, declared.items, strict=True)]
+
+
+class Linearization:
+    """The constraints at the parameters' present values `x`: this rank's rows `c`, and products with their J.
+
+    `seed` selects the random numbers that the functions see, so that they are deterministic within a step. With
+    `check`, functions whose derivatives have not been checked yet are checked.
+
+    With several ranks, an error in a function is held back until the next `ranks.read`, where all of them raise.
+    """
+
+    def __init__(
+        self,
+        constraints: ConstraintSet,
+        flat: FlatParameters,
+        ranks: Ranks,
+        seed: int,
+        *,
+        x: Tensor | None = None,
+        check: bool = False,
+    ) -> None:
+        self.flat, self.ranks, self.x = flat, ranks, flat.values() if x is None else x
+        self.products = 0
+        self._constraints, self.seed = constraints, seed
+        try:
+            blocks = self._linearized(check)
+        except Exception as error:
+            ranks.defer(error)
+            blocks = []
+        self.blocks = [block for block in blocks if block.c.numel()]
+        self._sizes = [block.c.numel() for block in self.blocks]
+        self.c = self._join([block.c for block in self.blocks])
+        self.row_count = sum(self._sizes)  # over all ranks
+        self.eps = max([flat.eps, *(block.eps for block in self.blocks)])
+        if ranks.size > 1:
+            rows, self.eps = ranks.read([self._scalar(self.row_count)], [self._scalar(self.eps)])
+            self.row_count = round(rows)
+        self.nesting = constraints.declared.nest([block.nesting for block in blocks])
+        self.leaves = tuple(leaf for block in blocks for leaf in block.leaves)
+
+    def _linearized(self, check: bool) -> list[Block]:
+        ranks, blocks = self.ranks, []
+        seed = self.seed * ranks.size + ranks.rank if ranks.sharded else self.seed
+        for index, function in enumerate(self._constraints.functions):
+            random = RandomState(self.flat.device, _SEED + seed + index * _SEED_STRIDE)
+            block = Block(function, self.flat, self.x, random)
+            if check and not function.checked and block.c.numel():
+                function.checked = check_derivatives(block, self.x)
+            blocks.append(block)
+        return blocks
+
+    def again(self) -> "Linearization":
+        """Linearize at what the parameters hold now, with the same random draws."""
+        return Linearization(self._constraints, self.flat, self.ranks, self.seed)
+
+    def _scalar(self, value: float) -> Tensor:
+        return self.x.new_full((), value, dtype=widest_dtype(self.x.device))
+
+    def _join(self, pieces: list[Tensor]) -> Tensor:
+        if len(pieces) == 1:
+            return pieces[0]
+        return torch.cat(pieces) if pieces else self.x.new_zeros(0)
+
+    def violations(self) -> dict[str, Any]:
+        """Return a dict that the next read fills with the largest |c| overall, and in this rank's rows by name.
+
+        That read raises if a value is not finite.
+        """
+        leaves, ranks = self.leaves, self.ranks
+        found: dict[str, Any] = {}
+
+        def receive(*values: float) -> None:
+            found["violations"] = {leaf.name or "constraint": v for leaf, v in zip(leaves, values, strict=True)}
+            found["violation"] = max(values, default=0.0)
+            for leaf, value in zip(leaves, values, strict=True):
+                if not math.isfinite(value):
+                    ranks.defer(ValueError(f"{label(leaf.name)} is not finite (NaN or inf) at the current parameters."))
+
+        pieces = (self.c,) if len(leaves) == 1 else self.c.split_with_sizes([leaf.size for leaf in leaves])
+        (ranks if ranks.size == 1 else ALONE).later([largest(piece) for piece in pieces], receive)
+        if ranks.size > 1:
+            (found["violation"],) = ranks.read(maxima=[self._scalar(found["violation"])])
+        return found
+
+    def violation(self) -> float:
+        found = self.violations()
+        self.ranks.read()
+        return found["violation"]
+
+    def apply(self, v: Tensor) -> Tensor:
+        """Return this rank's rows of Jv, as a new tensor."""
+        self.products += 1
+        try:
+            if len(self.blocks) == 1:
+                return _unshared(self.blocks[0].apply(v), v)
+            return self._join([block.apply(v) for block in self.blocks])
+        except Exception as error:
+            self.ranks.defer(error)
+            return torch.full_like(self.c, math.nan)
+
+    def local_transpose(self, w: Tensor) -> Tensor:
+        """Return this rank's share of Jᵀw, as a new tensor."""
+        self.products += 1
+        if not self.blocks:
+            return torch.zeros_like(self.x)
+        try:
+            pieces = (w,) if len(self.blocks) == 1 else w.split_with_sizes(self._sizes)
+            total = _unshared(self.blocks[0].transpose(pieces[0]), w)
+            for block, piece in zip(self.blocks[1:], pieces[1:], strict=True):
+                total += block.transpose(piece)
+            return total
+        except Exception as error:
+            self.ranks.defer(error)
+            return torch.full_like(self.x, math.nan)
+
+    def transpose(self, w: Tensor) -> Tensor:
+        return self.ranks.total(self.local_transpose(w))
+
+    def dense(self) -> Tensor:
+        self.products += len(self.c)
+        with self.ranks.together():
+            pieces = [block.dense() for block in self.blocks]
+        return self._join(pieces) if pieces else self.x.new_zeros(0, len(self.x))
+
+    def value_at(self, point: Tensor) -> Tensor:
+        try:
+            with self.flat.visiting(point, self.x):
+                return self._join([block.value_here() for block in self.blocks])
+        except Exception as error:
+            self.ranks.defer(error)
+            return torch.full_like(self.c, math.nan)
+
+    @contextmanager
+    def explaining(self) -> Iterator[None]:
+        """Name the cause of a NaN or inf that the body meets."""
+        try:
+            yield
+        except NotFinite:
+            faulty = [b for b in self.blocks if not b.transpose(torch.ones_like(b.c)).isfinite().all()]
+            if not faulty:
+                raise ValueError(
+                    "The step is not finite (NaN or inf). Check the hessian and the preconditioner if you pass them, "
+                    "and rescale the loss or the constraints if they are near the limits of the dtype."
+                ) from None
+            raise ValueError(
+                f"{label(faulty[0].function.name)} has a derivative that is not finite (NaN or inf) at the current "
+                "parameters. Look for sqrt, norm, log or a division at zero."
+            ) from None
+
+
+def _unshared(product: Tensor, given: Tensor) -> Tensor:
+    """Where a function only adds or sums, autograd hands back its argument or a broadcast of it."""
+    memory = 0 if product._is_zerotensor() else product.untyped_storage().data_ptr()
+    if product.is_contiguous() and memory not in (0, given.untyped_storage().data_ptr()):
+        return product
+    return torch.empty_like(product, memory_format=torch.contiguous_format).copy_(product)

@@ -1,0 +1,65 @@
+"""J as a matrix that serves several steps, with the eigenpairs of JJᵀ, which solve for any damping."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from sisqo_torch.curvature.base import Variables
+from sisqo_torch.derivatives.linearization import Linearization
+from sisqo_torch.jacobian.route import CACHED, Held, Route
+from sisqo_torch.linalg.spectral import Spectrum, eigenpairs
+from sisqo_torch.linalg.system import NotFinite
+from sisqo_torch.ranks import widest_dtype
+from sisqo_torch.state import Kept
+
+_MOST_DRIFT = 0.3  # of the kept J from the exact one, along y; beyond it the multipliers follow the wrong matrix
+_MOST_GROWTH = 2.0  # of ‖c‖ over its recent maximum: normal steps with the kept J are then doing harm
+_FADING = 0.7  # of that maximum per step, so that one lucky step does not set it
+
+
+class Matrix(NamedTuple):
+    entries: Tensor
+
+    def apply(self, v: Tensor) -> Tensor:
+        return torch.mv(self.entries, v)
+
+    def local_transpose(self, w: Tensor) -> Tensor:
+        return w @ self.entries
+
+
+class Dense(Route):
+    name = "dense"
+
+    matrix = Kept[Tensor | None]("jacobian", None, *CACHED)
+    scale = Kept[Tensor | None]("jacobian_column_scale", None, *CACHED)
+    gram = Kept[Tensor | None]("gram", None, *CACHED)
+    spectrum = Kept[tuple[Tensor, Tensor] | None]("gram_eigenpairs", None, *CACHED)
+    recent_norm = Kept("recent_constraint_norm", 0.0, *CACHED)
+
+    def refresh(self, here: Linearization, variables: Variables) -> None:
+        matrix = variables.from_gradient(here.dense()).to(widest_dtype(here.x.device), copy=True)
+        norms = matrix.norm(dim=1)
+        if not math.isfinite(here.ranks.read([norms.sum()])[0]):
+            raise NotFinite
+        if self.row_scaling is not None:
+            self.row_scale = scale = self.row_scaling(norms, here)
+            matrix.mul_(scale[:, None])
+        self.matrix, self.scale, self.recent_norm = matrix, variables.scale, 0.0
+        self.gram = gram = matrix @ matrix.T if self.options.fast_solves else None
+        self.spectrum = eigenpairs(gram)[:] if gram is not None and self.preconditions else None
+
+    def held(self, here: Linearization, variables: Variables) -> Held:
+        assert self.matrix is not None
+        held = Held(Matrix(self.matrix), variables._replace(scale=self.scale), self.matrix.dtype, self.age or 0)
+        if self.spectrum is None:
+            return held._replace(gram=self.gram)
+        return held._replace(gram=self.gram, inverse=Spectrum(*self.spectrum).inverse, preconditioner="gram")
+
+    def is_stale(self, drift: float, c_norm: float, noise: float) -> bool:
+        return drift > _MOST_DRIFT or c_norm > _MOST_GROWTH * self.recent_norm + 10 * noise
+
+    def learn(self, iterations: int, c_norm: float) -> None:
+        super().learn(iterations, c_norm)
+        self.recent_norm = max(c_norm, _FADING * self.recent_norm)

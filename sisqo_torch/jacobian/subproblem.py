@@ -1,0 +1,116 @@
+"""The two solves of a step, in scaled variables and scaled rows.
+
+Damping is the undamped method on an extended problem: J̃ = [J, √μ I], H̃ = diag(H, I/t), g̃ = (g, 0). J̃ has full
+row rank whatever J is, so the paper's tests apply to it unchanged.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from sisqo_torch.jacobian.damped_system import DampedSaddlePoint
+from sisqo_torch.jacobian.reduced_system import ReducedSystem
+from sisqo_torch.linalg.cg import cg
+from sisqo_torch.linalg.cgls import cgls
+from sisqo_torch.linalg.minres import minres
+from sisqo_torch.linalg.system import Operator, ResidualBelow, Solution, Status, StoppingRule, System, total_of_both
+from sisqo_torch.step.parts import Normal, Quadratic, TangentialSystem
+from sisqo_torch.step.saddle_point import SaddlePoint
+
+
+class Solver(NamedTuple):
+    max_iterations: int
+    check_every: int
+    normal_tolerance: float
+    reduces: bool  # MINRES may work on the multipliers alone
+    gram: Tensor | None = None  # JJᵀ, if that has been formed
+    inverse: Callable[[float], Operator] | None = None  # μ ↦ (JWJᵀ + μI)⁻¹, approximately; W is H⁻¹/t or I
+
+
+class GramSystem(System):
+    """JWJᵀ + μI, the matrix of both solves when they work on the rows alone."""
+
+    def __init__(self, data: Quadratic, gram: Tensor | None, mu: float) -> None:
+        super().__init__(data.ranks)
+        self._jacobian, self._weights, self._gram, self._mu = data.jacobian, data.hessian.weights, gram, mu
+
+    def apply(self, w: Tensor) -> tuple[Tensor, Tensor]:
+        if self._gram is not None:
+            product = torch.addmv(w, self._gram, w, beta=self._mu)
+            return product, torch.dot(w, product)
+        image, square = total_of_both(self.ranks, self._jacobian.local_transpose(w), torch.dot(w, w))
+        weighted = image if self._weights is None else image * self._weights
+        product = self._jacobian.apply(weighted).add_(w, alpha=self._mu)
+        return product, torch.dot(image, weighted).add_(square, alpha=self._mu)
+
+
+class ScaledSubproblem(NamedTuple):
+    data: Quadratic
+    solver: Solver
+    mu: float = 0.0
+
+    def least_squares(self) -> Normal:
+        data, solver = self.data, self.solver
+        if solver.inverse is None:  # as in the paper's experiments; damping makes the residual itself reach zero
+            v, solution = cgls(
+                data.jacobian.apply,
+                data.jacobian.local_transpose,
+                -data.c,
+                tolerance=solver.normal_tolerance,
+                measure="residual" if self.mu else "gradient",
+                max_iterations=solver.max_iterations,
+                damping=self.mu,
+                check_every=solver.check_every,
+                ranks=data.ranks,
+            )
+            return self.described(v, solution.checked())._replace(past_cauchy_point=True)
+        solution = cg(
+            GramSystem(data, solver.gram, self.mu),
+            -data.c,
+            ResidualBelow(solver.normal_tolerance * data.c_norm),
+            max_iterations=solver.max_iterations,
+            preconditioner=solver.inverse(self.mu),
+            check_every=solver.check_every,
+        ).checked()
+        v, weights = data.transpose(solution.x), data.hessian.weights
+        return self.described(v if weights is None else v.mul_(weights), solution)
+
+    def cauchy_point(self) -> Normal:
+        data, c = self.data, self.data.c
+        ascent = data.transpose(c)
+        image = data.jacobian.apply(ascent).add_(c, alpha=self.mu)
+        slope, square = data.ranks.read([torch.dot(c, image), torch.dot(image, image)])
+        alpha = slope / square if square > 0 else 0.0
+        return self.described(ascent.mul_(-alpha), Solution(-alpha * c, alpha * image - c, 0, Status.CONVERGED))
+
+    def described(self, v: Tensor, solution: Solution) -> Normal:
+        """Measure a normal step, given with its solution of (JJᵀ + μI)w = −c."""
+        w, residual = solution.x, -solution.residual
+        predicted = torch.add(residual, w, alpha=-self.mu)
+        squares = self.data.ranks.read([torch.dot(z, z) for z in (w, residual, predicted)], [torch.dot(v, v)])
+        w_norm, residual_norm, predicted_norm, length = map(math.sqrt, squares)
+        return Normal(v, w, residual, length, w_norm, residual_norm, predicted_norm, *solution[2:])
+
+    def tangential_system(self, normal: Normal, shift: float) -> TangentialSystem:
+        data, solver, mu = self
+        inverse = None if solver.inverse is None else solver.inverse(mu)
+        if solver.reduces and data.hessian.product is None:
+            return ReducedSystem(data, normal, GramSystem(data, solver.gram, mu), inverse, mu)
+        blocks = None if inverse is None else _block_diagonal(data, inverse)
+        return DampedSaddlePoint(data, normal, shift, blocks, mu) if mu else SaddlePoint(data, normal, shift, blocks)
+
+    def solve(self, system: TangentialSystem, stop: StoppingRule) -> Solution:
+        limit, every = self.solver.max_iterations, self.solver.check_every
+        return minres(
+            system, system.rhs, stop, max_iterations=limit, preconditioner=system.preconditioner, check_every=every
+        ).checked()
+
+
+def _block_diagonal(data: Quadratic, inverse: Operator) -> Operator:
+    """Precondition (10) with H⁻¹ and the inverse of its Schur complement."""
+    n, t, weights = len(data.b), data.hessian.t, data.hessian.weights
+    upper = t if weights is None else t * weights
+    return lambda z: torch.cat([upper * z[:n], inverse(z[n:]) / t])

@@ -1,0 +1,141 @@
+"""One step: an optimizer's choice of parts, put to work on Algorithm 1."""
+
+import math
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+
+from sisqo_torch.curvature.base import Curvature, Point, Taken
+from sisqo_torch.derivatives.linearization import Linearization
+from sisqo_torch.groups import Groups
+from sisqo_torch.jacobian.assembly import Effort, Scaled, scale, subproblem
+from sisqo_torch.jacobian.choice import Choice
+from sisqo_torch.jacobian.subproblem import ScaledSubproblem
+from sisqo_torch.optim.alerts import Alerts
+from sisqo_torch.options import Options
+from sisqo_torch.report import Outcome, Report
+from sisqo_torch.safeguards.correction import Correction, corrected, uncorrected
+from sisqo_torch.safeguards.damping import TrustRegion, Undamped
+from sisqo_torch.safeguards.gentle_start import AtOnce
+from sisqo_torch.safeguards.trial import Move
+from sisqo_torch.state import Kept, Part, State
+from sisqo_torch.step.iteration import Iteration, iterate
+from sisqo_torch.step.merit import Merit
+from sisqo_torch.step.parts import Search
+
+_MERIT_UNIT = 8.0  # times the default τ, just under the least τ_trial that multipliers of the expected size give
+_ROUNDING_DAMPING = 1e5  # times eps²; with less, long normal steps chase the rounding in c
+
+
+class Method(Part):
+    """A subclass chooses the parts."""
+
+    effort: ClassVar[Effort]
+    relative_merit = True  # τ is measured against the gradient's size, so that the loss's scale has no say
+
+    steps = Kept("steps", 0)
+    y = Kept[Tensor | None]("multipliers", None, "rows")  # in the scale of the user's constraints
+    tau = Kept[float | None]("merit_parameter", None)
+    xi = Kept[float | None]("ratio_parameter", None)
+    kkt_norm = Kept("kkt_norm", math.inf, "rows", "parameters")
+    report = Kept[dict[str, Any] | None]("report", None)
+
+    def __init__(self, state: State, groups: Groups, choice: Choice, options: Options) -> None:
+        super().__init__(state)
+        self.groups, self.choice, self.options = groups, choice, options
+        self.jacobian_reuse = options.jacobian_reuse
+
+    def curvature(self) -> Curvature:
+        raise NotImplementedError
+
+    def first_radius(self, scaled: Scaled) -> float:
+        raise NotImplementedError
+
+    def search(self, point: Point, scaled: Scaled, problem: ScaledSubproblem) -> Search[ScaledSubproblem, Move]:
+        raise NotImplementedError
+
+    def gentle_start(self, point: Point) -> AtOnce:
+        return AtOnce(self.state)
+
+    def correction(self) -> Correction:
+        return corrected if self.options.correction else uncorrected
+
+    def least_damping(self, here: Linearization) -> float:
+        return min(_ROUNDING_DAMPING * here.eps**2, 1e-3)
+
+    def step(self, point: Point, violations: dict[str, Any]) -> tuple[Tensor | None, str | None]:
+        """Return the step and any warning. `violations` holds the report's fields once the host has been read."""
+        here, options, groups = point.linearization, self.options, self.groups
+        curvature, gentle_start = self.curvature(), self.gentle_start(point)
+        gradient, variables = curvature.model(point)
+        tau, xi = self.tau or options.merit_parameter, self.xi or options.ratio_parameter
+        self.steps += 1
+        always = {"step": self.steps, "beta": groups.beta, "gentle_start": gentle_start.active}
+        if groups.lr == 0:
+            here.ranks.read()
+            self.report = always | violations | {"outcome": "paused", "merit_parameter": tau, "ratio_parameter": xi}
+            return None, None
+
+        route = self.choice.route(self.state, here, options, self.jacobian_reuse)
+        y = torch.zeros_like(here.c) if self.y is None else self.y
+        scaled = scale(route, here, variables, groups.ratios, gradient, y, point.force)
+        problem = subproblem(scaled, curvature.hessian(), self.choice.preconditioner, self.effort, options)
+        damping = Undamped(self.state)
+        if options.damping:
+            least = max(self.least_damping(here), gentle_start.least_damping(point))
+            damping = TrustRegion(self.state, self.first_radius(scaled), least)
+        unit = _MERIT_UNIT / (scaled.gradient_norm or 1.0) if self.relative_merit else 1.0
+        merit = Merit(tau * unit, xi, self.kkt_norm)
+
+        done = iterate(problem, merit, groups.beta, damping, self.search(point, scaled, problem), options)
+
+        normal, direction, move = done.normal, done.direction, done.move
+        self.y = y = scaled.times_row_scale(done.y).to(y.dtype)
+        self.tau = tau if done.merit.tau == merit.tau else done.merit.tau / unit
+        self.xi, self.kkt_norm = done.merit.xi, done.merit.kkt_norm
+        curvature.learn(point, Taken(move.step, y, direction.vectors.dual_force, scaled.held.variables))
+        damping.learn(done.problem, normal, move, direction.measures.uu, direction.status)
+        gentle_start.learn(scaled, normal)
+        route.learn(normal.iterations + direction.iterations + move.iterations, scaled.c_norm)
+        report: dict[str, Any] = (
+            always
+            | violations
+            | _described(done)
+            | {
+                "merit_parameter": self.tau,
+                "ratio_parameter": self.xi,
+                "jacobian_products": here.products,
+                "jacobian": route.name,
+                "jacobian_age": scaled.held.age,
+                "preconditioner": "user" if callable(self.choice.preconditioner) else scaled.held.preconditioner,
+                "trust_radius": damping.radius,
+            }
+        )
+        self.report = report
+        return move.step, Alerts(self.state).watch(Report(**report), scaled, normal, options)
+
+
+def _described(done: Iteration[ScaledSubproblem, Move]) -> dict[str, Any]:
+    direction, move = done.direction, done.move
+    outcome: Outcome = direction.outcome
+    if math.isinf(move.excess):
+        outcome = "blocked"
+    elif move.step is None and outcome == "accepted":
+        outcome = "stationary"
+    elif move.step is not None and outcome == "stationary":  # MINRES reached rounding with no test met
+        outcome = "breakdown"
+    return {
+        "outcome": outcome,
+        "test": None if move.step is None else direction.test,
+        "step_size": move.size.alpha,
+        "min_step_size": move.size.least,
+        "max_step_size": move.size.most,
+        "lipschitz": move.lipschitz,
+        "jacobian_lipschitz": move.jacobian_lipschitz,
+        "cg_iterations": done.normal.iterations + move.iterations,
+        "minres_iterations": direction.iterations,
+        "damping": done.problem.mu,
+        "hessian_shift": direction.hessian_shift,
+        "corrected": move.corrected,
+    }

@@ -1,0 +1,61 @@
+"""Normal steps on their own: Levenberg–Marquardt iterations on ‖c‖."""
+
+import dataclasses
+
+import torch
+from torch import Tensor
+
+from sisqo_torch.curvature.base import Variables
+from sisqo_torch.derivatives.linearization import Linearization
+from sisqo_torch.jacobian.assembly import Effort, scale, subproblem
+from sisqo_torch.linalg.system import Status
+from sisqo_torch.optim.method import Method
+from sisqo_torch.report import Restoration
+from sisqo_torch.safeguards.correction import corrected
+from sisqo_torch.safeguards.damping import TrustRegion
+from sisqo_torch.safeguards.trial import Move, try_step
+from sisqo_torch.state import State
+from sisqo_torch.step.normal import normal_step
+from sisqo_torch.step.parts import Hessian
+from sisqo_torch.step.step_size import StepSize
+
+_EFFORT = Effort(max_iterations=500)  # it runs once, and is asked for the last digits
+_MOST_TRIALS = 12  # each quarters the radius
+
+
+def restore(method: Method, here: Linearization, tol: float, max_steps: int) -> Restoration:
+    """Move the parameters to the most feasible point found. The optimizer's state is left alone."""
+    variables, scratch = method.curvature().restoration_variables(), State({}, [], here.flat)
+    initial = least = here.violation()
+    best, steps = here.x, 0
+    while least > tol and steps < max_steps:
+        step, steps = _step(method, scratch, here, variables), steps + 1
+        if step is None:
+            break
+        here.flat.write(here.ranks.share(here.x + step))
+        here = here.again()
+        violation = here.violation()
+        best, least = (here.x, violation) if violation < least else (best, least)
+    if best is not here.x:
+        here.flat.write(best)
+    return Restoration(converged=least <= tol, violation=least, initial_violation=initial, steps=steps)
+
+
+def _step(method: Method, state: State, here: Linearization, variables: Variables) -> Tensor | None:
+    options, zero = dataclasses.replace(method.options, damping=True), torch.zeros_like(here.x)
+    route = method.choice.route(state, here, options, reuse=1)
+    scaled = scale(route, here, variables, (), zero, torch.zeros_like(here.c), zero)._replace(noise=0.0)
+    problem = subproblem(scaled, Hessian(1.0), method.choice.preconditioner, _EFFORT, options)
+    region = TrustRegion(state, max(scaled.x_norm, 1.0), min(here.eps**2, 1e-3))
+    for _ in range(_MOST_TRIALS):
+        problem, normal = region.bounded(problem, lambda posed: normal_step(posed, options))
+        if normal.length == 0:
+            break
+        trial = try_step(scaled, problem, normal.v, torch.add(normal.residual, normal.w, alpha=-problem.mu), 1.0)
+        trial = corrected(scaled, problem, trial, options, True)
+        if trial.reached_norm < scaled.c_norm:
+            region.learn(problem, normal, Move(trial.step, StepSize(1, 1, 1), trial.excess(0.0)), 0.0, Status.CONVERGED)
+            route.learn(normal.iterations, scaled.c_norm)
+            return trial.step
+        region.mu, region.radius = problem.mu, min(region.radius, normal.length) / 4
+    return None

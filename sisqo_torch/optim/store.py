@@ -1,0 +1,98 @@
+"""`optimizer.state`, which holds all that an optimizer remembers.
+
+Each parameter has its own tensors, as in torch's optimizers. The first trainable one also holds the record of what
+belongs to the whole problem. The record stands in a tuple, which `torch.distributed.checkpoint` saves as one object:
+it would load a dict key by key and shape by shape, into a new optimizer that has neither yet.
+"""
+
+from collections.abc import MutableMapping, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.utils._pytree import tree_leaves, tree_map_only
+
+from sisqo_torch.derivatives.linearization import Linearization
+from sisqo_torch.flat import FlatParameters, as_real
+from sisqo_torch.groups import Groups
+from sisqo_torch.ranks import Ranks, widest_dtype
+from sisqo_torch.state import State, without
+
+Entries = MutableMapping[Tensor, dict[str, Any]]
+
+RECORD = "sisqo"
+
+
+def record_key(ranks: Ranks) -> str:
+    """A distributed checkpoint keeps one rank's value for each key, and shards differ."""
+    return f"{RECORD}_rank{ranks.rank}" if ranks.sharded else RECORD
+
+
+def find_record(entries: MutableMapping[Any, dict[str, Any]]) -> dict[str, Any] | None:
+    return next(
+        (value[0] for entry in entries.values() for key, value in entry.items() if key.startswith(RECORD)), None
+    )
+
+
+def own_entry(entries: Entries, parameter: Tensor, moments: Sequence[str]) -> dict[str, Any]:
+    """Return the parameter's own part of the state, with zeros for what is missing."""
+    entry = {key: value for key, value in entries.get(parameter, {}).items() if not key.startswith(RECORD)}
+    entry["step"] = int(entry.get("step", 0))
+    for name in moments:
+        if name not in entry:
+            like = as_real(parameter.detach())
+            entry[name] = like.new_zeros(like.shape, dtype=torch.promote_types(like.dtype, torch.float32))
+    return entry
+
+
+def opened(entries: Entries, groups: Groups, moments: Sequence[str]) -> State:
+    """Return a working copy, in line with the parameters as they are now."""
+    flat, record = groups.flat, find_record(entries) or {}
+    y = record.get("multipliers")
+    if y is None or (y.device, y.dtype) != (flat.device, flat.dtype):
+        record = moved(record, flat.device, flat.dtype)
+    if tuple(record.get("trainable", groups.trainable)) != groups.trainable:
+        record = without(record, "parameters")
+    own = [own_entry(entries, parameter, moments) for parameter in flat.tensors]
+    return State(record | {"trainable": groups.trainable}, own, flat)
+
+
+def fit_to_rows(state: State, here: Linearization) -> None:
+    """Drop what was kept about rows that have changed in number."""
+    leaves = tuple(map(tuple, here.leaves))
+    resized = state.shared.get("constraint_layout", leaves) != leaves
+    if here.ranks.size > 1:
+        resized = bool(here.ranks.read(maxima=[here.x.new_full((), resized)])[0])
+    if resized:
+        state.shared = without(state.shared, "rows") | {"constraints_resized": True}
+    state.shared |= {"constraint_layout": leaves, "constraint_nesting": here.nesting}
+
+
+def commit(entries: Entries, own: dict[Tensor, dict[str, Any]], record: dict[str, Any], key: str) -> None:
+    """Install the parameters' new entries, with the record in the first of them. No earlier dict is changed."""
+    others = {
+        parameter: {name: value for name, value in entry.items() if not name.startswith(RECORD)}
+        for parameter, entry in (entries.items() if len(entries) != len(own) else ())
+    }
+    next(iter(own.values()))[key] = (record,)
+    entries.update(others | own)
+
+
+def moved(record: dict[str, Any], device: torch.device, dtype: torch.dtype) -> dict[str, Any]:
+    """Return the record on `device`, for parameters of `dtype`."""
+    dtypes, y = {leaf.dtype for leaf in tree_leaves(record) if isinstance(leaf, Tensor)}, record.get("multipliers")
+    if y is None or y.dtype != dtype or (torch.float64 in dtypes and widest_dtype(device) != torch.float64):
+        # A kept Jacobian mixes dtypes, and is only as accurate as the old ones: the next step forms it anew.
+        record = tree_map_only(Tensor, lambda tensor: tensor.to(dtype), without(record, "dtype"))
+    return tree_map_only(Tensor, lambda tensor: tensor.to(device), record)
+
+
+def placed(entries: dict[Tensor, dict[str, Any]], flat: FlatParameters) -> dict[Tensor, dict[str, Any]]:
+    """Return the parameters' own entries with the device and dtype of the flat vectors."""
+    return {
+        parameter: {
+            name: value.to(flat.dtype).to(flat.device) if isinstance(value, Tensor) else value
+            for name, value in entry.items()
+        }
+        for parameter, entry in entries.items()
+    }

@@ -1,0 +1,100 @@
+"""Damping, and the trust radius that it enforces on the normal step."""
+
+import math
+from collections.abc import Callable
+
+import torch
+
+from sisqo_torch.jacobian.subproblem import ScaledSubproblem
+from sisqo_torch.linalg.system import Solution, Status
+from sisqo_torch.safeguards.trial import Move
+from sisqo_torch.state import Kept, Part, State
+from sisqo_torch.step.parts import Normal
+
+NormalSolve = Callable[[ScaledSubproblem], Normal]
+
+_MOST_RESOLVES = 12  # each at least doubles the factor by which μ rises
+_AIM = 0.7  # of the radius, so that the next step seldom needs a second solve
+_MOST_FALL = 3.0  # of μ per step, for the same reason
+_MOST_DAMPING = 1e12  # the constraints have long ceased to count
+_POOR, _GOOD = 0.75, 0.25  # shares of the promised gain that were lost: a trust region's usual thresholds
+
+
+class Undamped(Part):
+    """The paper's choice, for a J of full rank."""
+
+    radius = Kept("trust_radius", math.inf)
+
+    def bounded(self, problem: ScaledSubproblem, solve: NormalSolve) -> tuple[ScaledSubproblem, Normal]:
+        return problem, solve(problem)
+
+    def learn(self, problem: ScaledSubproblem, normal: Normal, move: Move, uu: float, status: Status) -> None:
+        """`uu` is the squared length of the tangential step, and `status` that of its solve."""
+
+
+class TrustRegion(Undamped):
+    mu = Kept("damping", 0.0)
+
+    def __init__(self, state: State, first_radius: float, least_damping: float) -> None:
+        super().__init__(state)
+        self._least = least_damping
+        if math.isinf(self.radius):
+            self.radius = first_radius
+
+    def bounded(self, problem: ScaledSubproblem, solve: NormalSolve) -> tuple[ScaledSubproblem, Normal]:
+        """Raise μ until the normal step fits the radius. Clipping it instead would keep its least reliable parts."""
+        solvable = 1e-12 if problem.data.c.dtype == torch.float64 else 1e-6  # the solves amplify their rounding by 1/μ
+        problem, iterations = problem._replace(mu=max(self.mu, self._least, solvable)), 0
+        for attempt in range(_MOST_RESOLVES + 1):
+            normal = _without_overshoot(problem, solve(problem))
+            iterations += normal.iterations
+            if normal.length <= self.radius or attempt == _MOST_RESOLVES:
+                break
+            problem = problem._replace(
+                mu=max(self._damping_to_fit(normal, problem.mu), problem.mu * 2 ** (attempt + 1))
+            )
+        return problem, normal._replace(iterations=iterations)
+
+    def _damping_to_fit(self, normal: Normal, mu: float) -> float:
+        """The μ that would give the length aimed at, if v lay along a single singular vector of J."""
+        sigma_squared = (normal.length / normal.w_norm) ** 2 if normal.w_norm else 0.0
+        return (sigma_squared + mu) * normal.length / (_AIM * self.radius) - sigma_squared
+
+    def learn(self, problem: ScaledSubproblem, normal: Normal, move: Move, uu: float, status: Status) -> None:
+        if normal.length:
+            self._resize(problem.data.c_norm, normal, move, uu)
+        wanted = max(self._damping_to_fit(normal, problem.mu), problem.mu / _MOST_FALL)
+        if Status.ITERATION_LIMIT in (normal.status, status):
+            wanted = max(wanted, min(2 * problem.mu, 1e-2))  # more damping makes the solves easier
+        eps = torch.finfo(normal.w.dtype).eps
+        if normal.length < 100 * eps * normal.w_norm:  # contradictory rows make w so long that v is only its rounding
+            wanted = max(wanted, math.sqrt(eps))
+        self.mu = min(wanted, _MOST_DAMPING)
+
+    def _resize(self, c_norm: float, normal: Normal, move: Move, uu: float) -> None:
+        """Compare the normal step's promised gain with the true change in c.
+
+        Curvature is quadratic in the step, so v answers for its share of the squared length. Were it charged with
+        all of the excess, a noisy tangential step would shrink the radius to nothing.
+        """
+        alpha, vv = move.size.alpha, normal.length**2
+        gain, lost = alpha * max(c_norm - normal.predicted_norm, 0.0), move.excess * vv / (vv + uu)
+        if lost > _POOR * gain + 1e-9 * c_norm or (move.shortened and vv > uu):
+            self.radius = max(min(self.radius, normal.length) * min(max(alpha, 0.1), 0.5), math.ulp(1.0))
+        elif lost <= _GOOD * gain and normal.length > 0.3 * self.radius:
+            self.radius *= 2
+
+
+def _without_overshoot(problem: ScaledSubproblem, normal: Normal) -> Normal:
+    """Shorten v to where ‖c + Jv‖ is least, if it would raise that.
+
+    With contradictory rows the extra variables account for nearly all the gain, and an inexact v can do harm unseen.
+    """
+    c = problem.data.c
+    if normal.predicted_norm <= problem.data.c_norm:
+        return normal
+    moved = torch.add(normal.residual, normal.w, alpha=-problem.mu).sub_(c)  # Jv
+    slope, square = problem.data.ranks.read([-torch.dot(c, moved), torch.dot(moved, moved)])
+    share = min(max(slope / square, 0.0), 1.0) if square > 0 else 0.0
+    solution = Solution(normal.w, (1 - share) * moved - normal.residual, normal.iterations, normal.status)
+    return problem.described(share * normal.v, solution)

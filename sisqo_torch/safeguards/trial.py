@@ -1,0 +1,64 @@
+"""The true constraints at the end of a step."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from sisqo_torch.jacobian.assembly import Scaled
+from sisqo_torch.jacobian.subproblem import ScaledSubproblem
+from sisqo_torch.linalg.system import NotFinite
+from sisqo_torch.step.step_size import StepSize
+
+MOST_TRIALS = 30  # each is at most a fraction of the last, so by then the step is lost in rounding
+
+
+class Move(NamedTuple):
+    """What a search along a direction came to."""
+
+    step: Tensor | None = None  # in the parameters' own variables
+    size: StepSize = StepSize(0.0, 0.0, 0.0)
+    excess: float = 0.0  # how far ‖c‖ exceeds its linear prediction, beyond rounding; infinite if nothing would do
+    corrected: bool = False
+    iterations: int = 0  # spent on corrections
+    shortened: bool = False  # the constraints' curvature ruled out the first trial
+    lipschitz: float = 0.0
+    jacobian_lipschitz: float = 0.0
+
+
+class Trial(NamedTuple):
+    d: Tensor
+    step: Tensor
+    error: Tensor  # of the linearization
+    length: float  # ‖d‖
+    reached_norm: float  # not finite outside the domain of c
+    predicted_norm: float
+    error_norm: float
+    corrected: bool = False
+    iterations: int = 0
+
+    def excess(self, noise: float) -> float:
+        return max(self.reached_norm - self.predicted_norm - noise, 0.0) if math.isfinite(self.error_norm) else math.nan
+
+    def is_wild(self, scaled: Scaled) -> bool:
+        """Whether c grew in a way that the linearization says nothing about, or is not finite."""
+        return not (self.reached_norm <= scaled.c_norm + scaled.noise or self.error_norm <= self.length + scaled.noise)
+
+
+def value_after(scaled: Scaled, step: Tensor) -> Tensor:
+    return scaled.times_row_scale(scaled.linearization.value_at(scaled.linearization.x + step))
+
+
+def try_step(scaled: Scaled, problem: ScaledSubproblem, d: Tensor, predicted: Tensor, alpha: float) -> Trial:
+    """Try αd. The linearization gives `predicted` for the whole of d."""
+    if alpha != 1:
+        d, predicted = alpha * d, scaled.c.lerp(predicted, alpha)
+    step = scaled.to_step(d)
+    reached = value_after(scaled, step)
+    error = reached - predicted
+    squares = problem.data.ranks.read([torch.dot(z, z) for z in (reached, predicted, error)], [torch.dot(d, d)])
+    reached_norm, predicted_norm, error_norm, length = map(math.sqrt, squares)
+    if not math.isfinite(length):
+        raise NotFinite
+    return Trial(d, step, error, length, reached_norm, predicted_norm, error_norm)

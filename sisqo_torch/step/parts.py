@@ -1,0 +1,141 @@
+"""What Algorithm 1 is given. It never asks which part stands behind one of these protocols."""
+
+from collections.abc import Callable
+from typing import NamedTuple, Protocol, TypeVar
+
+from torch import Tensor
+
+from sisqo_torch.linalg.system import Operator, Solution, Status, StoppingRule, System
+from sisqo_torch.ranks import Ranks
+from sisqo_torch.report import Outcome, Test
+from sisqo_torch.step.step_size import MeritModel
+from sisqo_torch.step.termination import Measures
+
+
+class Normal(NamedTuple):
+    """A normal step. Where the subproblem relaxes the constraints, `residual` is the relaxed one."""
+
+    v: Tensor
+    w: Tensor  # v = Jᵀw
+    residual: Tensor  # c + Jv
+    length: float  # ‖v‖
+    w_norm: float
+    residual_norm: float
+    predicted_norm: float  # ‖c + Jv‖ with nothing relaxed
+    iterations: int
+    status: Status
+    past_cauchy_point: bool = False  # the solver's first iterate was the Cauchy point
+
+
+class Vectors(NamedTuple):
+    """A solution of (10), as the direction d = v + u and the dual step δ."""
+
+    d: Tensor
+    delta: Tensor
+    linearized: Tensor  # c + Jd
+    predicted: Tensor  # the same with nothing relaxed
+    dual_force: Tensor | None = None  # Jᵀδ, where it came for free
+
+
+class Direction(NamedTuple):
+    vectors: Vectors
+    measures: Measures
+    test: Test | None
+    outcome: Outcome
+    status: Status
+    iterations: int
+    hessian_shift: float
+
+
+class Hessian(NamedTuple):
+    """H: the identity over `t`, unless `product` is set."""
+
+    t: float
+    product: Operator | None = None
+    weights: Tensor | None = None  # H⁻¹/t, for a `product` that is diagonal and positive
+
+    def __call__(self, v: Tensor) -> Tensor:
+        return v / self.t if self.product is None else self.product(v)
+
+    @property
+    def is_positive(self) -> bool:
+        return self.product is None or self.weights is not None
+
+
+class Products(Protocol):
+    """J. Its rows may be spread over ranks."""
+
+    def apply(self, v: Tensor, /) -> Tensor:
+        """Return this rank's rows of Jv, as a new tensor."""
+
+    def local_transpose(self, w: Tensor, /) -> Tensor:
+        """Return this rank's share of Jᵀw, as a new tensor."""
+
+
+class Quadratic(NamedTuple):
+    """The data of one iteration."""
+
+    jacobian: Products
+    hessian: Hessian
+    c: Tensor
+    c_norm: float
+    b: Tensor  # g + Jᵀy
+    y: Tensor
+    ranks: Ranks
+
+    def transpose(self, w: Tensor) -> Tensor:
+        return self.ranks.total(self.jacobian.local_transpose(w))
+
+
+class TangentialSystem(System):
+    """A linear system whose solution gives u and δ."""
+
+    rhs: Tensor
+    preconditioner: Operator | None
+
+    def measure(self, z: Tensor, residual: Tensor) -> tuple[list[Tensor], list[Tensor]]:
+        """Return the sums and maxima from which `interpret` makes the measures of the iterate z."""
+        raise NotImplementedError
+
+    def interpret(self, values: list[float]) -> Measures:
+        raise NotImplementedError
+
+    def unpack(self, solution: Solution) -> Vectors:
+        raise NotImplementedError
+
+
+class Subproblem(Protocol):
+    """The quadratic program of one iteration, and the way in which its two solves are posed."""
+
+    @property
+    def data(self) -> Quadratic: ...
+
+    def least_squares(self) -> Normal:
+        """Run CG on (5)."""
+
+    def cauchy_point(self) -> Normal:
+        """(7)."""
+
+    def tangential_system(self, normal: Normal, shift: float) -> TangentialSystem:
+        """Pose (10), with `shift` times the identity added to H."""
+
+    def solve(self, system: TangentialSystem, stop: StoppingRule) -> Solution:
+        """Run MINRES. Raises if it meets numbers that rule a direction out."""
+
+
+P = TypeVar("P", bound=Subproblem)
+P_contra = TypeVar("P_contra", bound=Subproblem, contravariant=True)
+Move_co = TypeVar("Move_co", covariant=True)
+
+
+class Damping(Protocol[P]):
+    def bounded(self, problem: P, solve: Callable[[P], Normal]) -> tuple[P, Normal]:
+        """Return the subproblem that the step is taken on, and its normal step."""
+
+
+class Search(Protocol[P_contra, Move_co]):
+    def measure(self, problem: P_contra, direction: Direction) -> tuple[float, float]:
+        """Return ‖d‖², or 0 if d is not worth a step, and cᵀ(c + Jd)."""
+
+    def along(self, problem: P_contra, direction: Direction, model: MeritModel) -> Move_co:
+        """Choose α, and return the move from x to x + αd."""
