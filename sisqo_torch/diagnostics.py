@@ -29,10 +29,10 @@ def kkt_error(params: Iterable[Any], constraints: Constraints) -> tuple[float, f
         constraints: as for the optimizers.
     """
     flat = FlatParameters([tensor for tensor in dict.fromkeys(_tensors(params)) if tensor.requires_grad])
-    gradient = flat.gradient()
-    if not gradient.isfinite().all():
-        raise ValueError("The gradient is not finite (NaN or inf).")
     with ExactArithmetic(flat.device):
+        gradient = flat.gradient()
+        if not gradient.isfinite().all():
+            raise ValueError("The gradient is not finite (NaN or inf).")
         here = Linearization(ConstraintSet(constraints), flat, ALONE, seed=0)
         with here.explaining():
             feasibility, stationarity = here.violation(), _stationarity(here, gradient)

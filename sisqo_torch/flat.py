@@ -7,7 +7,8 @@ from functools import reduce
 
 import torch
 from torch import Tensor
-from torch._utils import _flatten_dense_tensors, _unflatten_dense_tensors
+
+from sisqo_torch import internals
 
 
 def as_real(tensor: Tensor) -> Tensor:
@@ -50,7 +51,7 @@ class FlatParameters:
     def flatten(self, parts: Sequence[Tensor | None]) -> Tensor:
         """Join one tensor per parameter into a new vector, with zeros for `None`."""
         if len(parts) > 1 and self.uniform and all(part is not None and not part.is_sparse for part in parts):
-            return _flatten_dense_tensors(parts)
+            return internals.flatten(parts)
         return self.concatenate(parts)
 
     def concatenate(self, parts: Sequence[Tensor | None]) -> Tensor:
@@ -73,12 +74,12 @@ class FlatParameters:
     def join(self, pieces: Sequence[Tensor]) -> Tensor:
         """Undo `split`, into a new vector. The pieces may be from before a cast or a move of the parameters."""
         if len(pieces) > 1 and all(piece.device == self.device for piece in pieces):
-            return _flatten_dense_tensors(pieces).to(self.dtype)
+            return internals.flatten(pieces).to(self.dtype)
         return torch.cat([piece.reshape(-1).to(self.device, self.dtype) for piece in pieces])
 
     def split(self, vector: Tensor) -> Sequence[Tensor]:
         """Return a view for each parameter, in its shape, but real and in the vector's dtype."""
-        return _unflatten_dense_tensors(vector, self._real_views)
+        return internals.unflatten(vector, self._real_views)
 
     def values(self) -> Tensor:
         with torch.set_grad_enabled(False):
@@ -97,8 +98,8 @@ class FlatParameters:
         self._copy([tensor.data for tensor in self.tensors], vector)
 
     def _copy(self, targets: list[Tensor], vector: Tensor) -> None:
-        pieces = _unflatten_dense_tensors(vector, targets) if self.uniform else self.unflatten(vector)
-        torch._foreach_copy_(targets, pieces)
+        pieces = internals.unflatten(vector, targets) if self.uniform else self.unflatten(vector)
+        internals.copy_each(targets, pieces)
         torch.clear_autocast_cache()  # it holds casts of the old values
 
     @contextmanager

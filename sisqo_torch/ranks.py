@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
+from typing import Any
 
 import torch
 import torch.distributed as dist
@@ -45,12 +46,24 @@ class Ranks:
         """Call `receive` with the values of `maxima`, before the next `read` returns."""
         receive(*self.read(maxima=maxima))
 
+    def agree(self, *values: float) -> list[float]:
+        """Return the largest of each of these host values over the ranks."""
+        return list(values)
+
+    def place(self, count: int) -> tuple[int, int]:
+        """Given `count` rows on this shard, return how many the shards before it have, and all of them."""
+        return 0, count
+
     def share(self, vector: Tensor) -> Tensor:
         """Return the first rank's copy of a vector that all ranks computed."""
         return vector
 
     def together(self) -> AbstractContextManager[None]:
         """Raise on every rank if the body, which must not communicate, raises on any."""
+        return _NOTHING
+
+    def reporting(self) -> AbstractContextManager[None]:
+        """The same for a body that may communicate. A rank that fails does not wait for the others."""
         return _NOTHING
 
     def defer(self, error: Exception) -> None:
@@ -109,12 +122,21 @@ class ProcessGroupRanks(Ranks):
         *columns, failures = gathered.T.tolist()
         if any(failures):
             error, self._deferred = self._deferred, None
-            raise error or RuntimeError(f"The step failed on rank {failures.index(1.0)}, whose error names the cause.")
+            raise error or _failure_on(failures.index(1.0))
         added = len(sums) if self.sharded else 0
         return [
             sum(column) if index < added or any(map(math.isnan, column)) else max(column)
             for index, column in enumerate(columns)
         ]
+
+    def agree(self, *values: float) -> list[float]:
+        return self.read(maxima=torch.tensor(values, dtype=widest_dtype(self.device), device=self.device).unbind())
+
+    def place(self, count: int) -> tuple[int, int]:
+        if not self.sharded:
+            return 0, count
+        counts = self.agree(*(count * (rank == self.rank) for rank in range(self.size)))
+        return round(sum(counts[: self.rank])), round(sum(counts))
 
     def share(self, vector: Tensor) -> Tensor:
         dist.broadcast(vector, group=self.group, group_src=0)
@@ -128,8 +150,29 @@ class ProcessGroupRanks(Ranks):
             self.defer(error)
         self.read()
 
+    @contextmanager
+    def reporting(self) -> Iterator[None]:
+        # A collective would hang for good if another rank were waiting in DDP's, so this goes through the store.
+        group: Any = self.group or dist.group.WORLD
+        store = dist.PrefixStore("sisqo", group.get_group_store())
+        call = store.add(f"calls/{self.rank}", 1)
+        try:
+            yield
+        except Exception:
+            store.set(f"{call}/{self.rank}", "failed")
+            raise
+        store.set(f"{call}/{self.rank}", "done")
+        outcomes = store.multi_get([f"{call}/{rank}" for rank in range(self.size)])
+        store.delete_key(f"{call - 1}/{self.rank}")
+        if b"failed" in outcomes:
+            raise _failure_on(outcomes.index(b"failed"))
+
     def defer(self, error: Exception) -> None:
         self._deferred = self._deferred or error
+
+
+def _failure_on(rank: int) -> RuntimeError:
+    return RuntimeError(f"The step failed on rank {rank}, whose error names the cause.")
 
 
 ALONE = Ranks()

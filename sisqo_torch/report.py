@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from typing import Literal
 
 Test = Literal["TT1", "TT2"]
+Preconditioner = Literal["gram", "sampled_rows", "nystrom", "user"]
 Outcome = Literal["accepted", "stationary", "paused", "iteration_limit", "breakdown", "low_curvature", "blocked"]
 
 
@@ -61,7 +62,7 @@ class Report:
     jacobian_products: int = 0
     jacobian: Literal["dense", "matrix_free"] = "matrix_free"
     jacobian_age: int = 0
-    preconditioner: Literal["gram", "nystrom", "user"] | None = None
+    preconditioner: Preconditioner | None = None
     damping: float = 0.0
     trust_radius: float = float("inf")
     hessian_shift: float = 0.0

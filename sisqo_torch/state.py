@@ -4,7 +4,7 @@ A step works on a copy of `optimizer.state` and commits it whole or not at all. 
 freely, but never changes a kept tensor in place.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Generic, Literal, TypeVar
 
 from torch import Tensor
@@ -23,6 +23,11 @@ class State:
 
     def __init__(self, shared: dict[str, Any], entries: Sequence[dict[str, Any]], flat: FlatParameters) -> None:
         self.shared, self.entries, self._flat = dict(shared), [dict(entry) for entry in entries], flat
+
+    def mark(self) -> Callable[[], None]:
+        """Return what undoes all later assignments."""
+        earlier = State(self.shared, self.entries, self._flat)
+        return lambda: vars(self).update(vars(earlier))
 
     def gather(self, name: str) -> Tensor:
         """Join the parameters' tensors of this name into a new vector."""

@@ -30,6 +30,18 @@ class Constraint:
         if not isinstance(trace, bool):
             raise TypeError(f"Invalid trace: {trace!r} (expected True or False)")
         self.fn, self.inputs, self.trace = fn, inputs, trace
+        self._buffers = [
+            (buffer, module, name)
+            for module in inputs
+            if isinstance(module, nn.Module)
+            for name, buffer in module.named_buffers()
+            if any(buffer is item for item in inputs)
+        ]
+
+    def current_inputs(self) -> list[nn.Module | Tensor]:
+        """`module.to()` replaces a buffer, so an input that is a buffer of another input is looked up by its name."""
+        current = {id(buffer): module.get_buffer(name) for buffer, module, name in self._buffers}
+        return [current.get(id(item), item) for item in self.inputs]
 
 
 class PointwiseConstraint(Constraint):

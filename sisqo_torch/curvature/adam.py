@@ -11,7 +11,8 @@ from sisqo_torch.state import Kept
 from sisqo_torch.step.parts import Hessian
 
 _FLOOR = 0.2  # of the mean denominator; without it a parameter that the loss ignores absorbs the whole normal step
-_MOST_GAIN = 30.0  # the bound lets the steps die out at a solution, as Adam's do
+MOST_GAIN = 30.0  # the bound lets the steps die out at a solution, as Adam's do
+_GAIN_RISE, _GAIN_FALL = 1.05, 0.9  # of its ceiling per step, which so settles where c is nearly linear in most steps
 _ENERGY_RATE = 0.05  # about 20 steps: the constraints tighten much faster than Adam's second moment forgets
 
 
@@ -19,6 +20,7 @@ class Adam(Curvature):
     """H = diagonal/(gain·lr), with the scaled variables kept at about the size of the parameters."""
 
     energy = Kept[Tensor | None]("projected_gradient_energy", None, "parameters")  # a running mean of its square
+    most_gain = Kept("gain_ceiling", 1.0)
 
     def _spans(self) -> list[tuple[slice, dict, int]]:
         """Runs of the flat vector with one group and one count of steps."""
@@ -72,7 +74,7 @@ class Adam(Curvature):
         """
         if self.energy is None:
             return torch.ones_like(typical)
-        return (typical * (size / self.energy).sqrt_()).nan_to_num_(1.0, 1.0).clamp_(1.0, _MOST_GAIN)
+        return (typical * (size / self.energy).sqrt_()).nan_to_num_(1.0, 1.0).clamp_(1.0, self.most_gain)
 
     def _variables(self, diagonal: Tensor, typical: Tensor) -> Variables:
         weights, rates = torch.div(typical, diagonal, out=diagonal), self.groups.relative_rates()
@@ -85,14 +87,19 @@ class Adam(Curvature):
         projection without another solve.
         """
         groups, scale = self.groups, taken.variables.scale
+        self.most_gain = min(max(self.most_gain * (_GAIN_RISE if taken.linear else _GAIN_FALL), 1.0), MOST_GAIN)
         if taken.dual_force is None or scale is None or not point.linearization.row_count:
             return
         scaled_force, projected = taken.dual_force.to(scale.dtype), self._gradient.mul_(scale)
         force = (scaled_force / scale).nan_to_num_(0.0, 0.0, 0.0)  # a group at lr = 0 has scale 0
         for span, group, steps in self._spans():
             beta1 = float(group["betas"][0])
-            self._first[span].add_(force[span], alpha=1 - beta1**steps)
-            projected[span].add_(scaled_force[span], alpha=(1 - beta1**steps) / (1 - beta1))
+            if taken.carries_over:
+                self._first[span].add_(force[span], alpha=1 - beta1**steps)
+                projected[span].add_(scaled_force[span], alpha=(1 - beta1**steps) / (1 - beta1))
+            else:  # the momentum of noise is shorter than the noise by this factor
+                mean = torch.addcmul(scaled_force[span], self._first[span], scale[span], value=1 / (1 - beta1**steps))
+                torch.mul(mean, math.sqrt((1 + beta1) / (1 - beta1)), out=projected[span])
         energy = torch.dot(projected, projected)
         if any(ratio != 1 for ratio in groups.ratios):  # undo the groups' rates, on average
             energy /= sum(groups.ratios[owner] * (s.stop - s.start) for s, owner, _ in groups.spans()) / len(force)

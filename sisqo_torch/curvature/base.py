@@ -18,7 +18,7 @@ class Point(NamedTuple):
     linearization: Linearization
     groups: Groups
     gradient: Tensor  # g
-    force: Tensor  # Jᵀy, exactly
+    force: Tensor  # Jᵀy, exactly; empty until the step has chosen its y
     gradient_after: Callable[[Tensor], Tensor]  # step ↦ g at its end, on the same minibatch
 
 
@@ -45,10 +45,14 @@ class Taken(NamedTuple):
     y: Tensor
     dual_force: Tensor | None  # Jᵀδ, in `variables`
     variables: Variables
+    linear: bool  # c followed its linearization closely along the step
+    carries_over: bool  # the next step starts from `y`, not from zero
 
 
 class Curvature(Part):
     """Says what g and H are. The methods are called in the order in which they stand here."""
+
+    is_diagonal = True  # `Variables.scale` alone makes H a multiple of I, if `Options.fast_solves` allows
 
     def __init__(self, state: State, groups: Groups) -> None:
         super().__init__(state)

@@ -14,6 +14,8 @@ _LEAST_CURVATURE = 0.2  # of what H states along the step: Powell's damping, wit
 
 
 class LBFGS(Curvature):
+    is_diagonal = False
+
     pairs = Kept[tuple[Tensor, Tensor] | None]("secant_pairs", None, "parameters")
 
     def model(self, point: Point) -> tuple[Tensor, Variables]:

@@ -13,6 +13,8 @@ from sisqo_torch.step.parts import Hessian
 class General(Curvature):
     """`operator` sees vectors of all the parameters, frozen ones included, in their dtype."""
 
+    is_diagonal = False
+
     def __init__(self, state: State, groups: Groups, operator: Operator) -> None:
         super().__init__(state, groups)
         self._operator, self._entries = operator, groups.trainable_entries()

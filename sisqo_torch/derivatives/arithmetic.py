@@ -1,7 +1,7 @@
 """Keeps the training loop's speed settings out of a step."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import torch
@@ -14,7 +14,6 @@ _FUSED_ATTENTION = (
 )
 _MATMULS = (_backends.cuda.matmul, _backends.mkldnn.matmul)
 _CPU_KERNELS = (*_MATMULS, _backends.mkldnn.conv, _backends.mkldnn.rnn)
-_CUDA_KERNELS = (*_MATMULS, _backends.cudnn.conv, _backends.cudnn.rnn)
 
 
 class ExactArithmetic:
@@ -30,6 +29,9 @@ class ExactArithmetic:
 
     def __enter__(self) -> None:
         try:
+            if torch.is_inference_mode_enabled():
+                (recording := torch.inference_mode(False)).__enter__()
+                self._undo.append((recording.__exit__, (None, None, None)))
             self._switch(torch.set_grad_enabled, torch.is_grad_enabled(), False)
             if torch.is_autocast_enabled(self._kind):
                 self._switch(lambda on: torch.set_autocast_enabled(self._kind, on), True, False)
@@ -37,6 +39,8 @@ class ExactArithmetic:
                 self._switch(enable, is_enabled(), False)
             self._switch(_backends.cuda.enable_math_sdp, _backends.cuda.math_sdp_enabled(), True)
             self._forbid_reduced_precision()
+            if self._kind == "cuda":  # cuDNN's RNNs have no second derivative, and its TF32 default cannot be put back
+                self._switch(lambda on: setattr(_backends.cudnn, "enabled", on), _backends.cudnn.enabled, False)
             self._undo.append((torch.compiler.set_stance("force_eager").__exit__, (None, None, None)))
         except BaseException:
             self.__exit__()
@@ -62,11 +66,11 @@ class ExactArithmetic:
             setter(new)
 
     def _forbid_reduced_precision(self) -> None:
-        kernels = _CUDA_KERNELS if self._kind == "cuda" else _CPU_KERNELS
+        kernels = _MATMULS if self._kind == "cuda" else _CPU_KERNELS
         reduced = [kernel for kernel in kernels if kernel.fp32_precision in ("tf32", "bf16")]
         if not reduced:
             return
-        self._undo += [(setattr, (k, "fp32_precision", k.fp32_precision)) for k in (*_MATMULS, *reduced)]
+        self._undo += [(setattr, (k, "fp32_precision", own)) for k, own in _own_precisions((*_MATMULS, *reduced))]
         # torch has two switches for this, and refuses to read the older one while they disagree.
         try:
             older = torch.get_float32_matmul_precision()
@@ -76,3 +80,12 @@ class ExactArithmetic:
             self._switch(torch.set_float32_matmul_precision, older, "highest")
         for kernel in reduced:
             kernel.fp32_precision = "ieee"
+
+
+def _own_precisions(kernels: tuple[Any, ...]) -> list[tuple[Any, str]]:
+    """What each was set to. It reads as what it inherits, and writing that back would cut it off from its parents."""
+    with ExitStack() as undo:
+        for parent in (_backends, _backends.cudnn):  # the second stands for all of CUDA
+            undo.callback(setattr, parent, "fp32_precision", parent.fp32_precision)
+            parent.fp32_precision = "none"
+        return [(kernel, kernel.fp32_precision) for kernel in kernels]

@@ -7,11 +7,13 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch._utils import _flatten_dense_tensors
 
+from sisqo_torch import internals
 from sisqo_torch.constraints.structure import label
+from sisqo_torch.derivatives.factors import Factors
 from sisqo_torch.derivatives.function import ConstraintFunction, Route, Value
 from sisqo_torch.derivatives.isolation import RandomState
+from sisqo_torch.derivatives.points import ROWS_PER_COLOUR, NoStructure, PointGraph
 from sisqo_torch.flat import FlatParameters
 from sisqo_torch.linalg.system import Operator
 
@@ -26,8 +28,10 @@ class Block:
 
     def __init__(self, function: ConstraintFunction, flat: FlatParameters, x: Tensor, random: RandomState) -> None:
         self.function, self._flat, self._x, self._random = function, flat, x, random
+        self._factors: Factors | None = None
         self._forward: Operator | None = None
         value, self._pullback = self._record()
+        self.graph = None if function.route == "func" else value.rows
         self.c = value.rows.detach() if function.route == "func" else _own_copy(value.rows)
         self.leaves, self.nesting, self.eps = value.leaves, value.nesting, max(value.eps, flat.eps)
         if not self.c.numel():  # it may not have called its modules
@@ -81,14 +85,16 @@ class Block:
 
     def transpose(self, w: Tensor) -> Tensor:
         """Return Jᵀw, which may share memory with w."""
-        return self._pullback(w, False)
+        with self.function.named:
+            return self._pullback(w, False)
 
     def apply(self, v: Tensor) -> Tensor:
         """Return Jv: the derivative of the linear map w ↦ Jᵀw, or differences where that does not exist."""
         if not self.function.uses_differences:
             try:
-                self._forward = self._forward or self._transposed_pullback()
-                return self._forward(v)
+                with self.function.named:
+                    self._forward = self._forward or self._transposed_pullback()
+                    return self._forward(v)
             except torch.OutOfMemoryError:
                 raise
             except RuntimeError as error:
@@ -124,7 +130,8 @@ class Block:
     def value_here(self) -> Tensor:
         """Evaluate at whatever the parameters hold, with the random draws of this linearization."""
         function = self.function
-        rows = function.isolated(self._random, lambda: function.call(function.inputs(), self._x).rows)
+        with function.named:
+            rows = function.isolated(self._random, lambda: function.call(function.inputs(), self._x).rows)
         if rows.shape != self.c.shape:
             raise ValueError(
                 f"{label(function.name)} returned {len(self.c)} values and then {len(rows)} within one step. "
@@ -132,12 +139,36 @@ class Block:
             )
         return _own_copy(rows)
 
+    def factors(self) -> Factors | None:
+        """Return J in factors, or `None` if it has no such form or too few rows to gain by one."""
+        function = self.function
+        if self._factors is None and function.by_points and len(self.c) >= 2 * ROWS_PER_COLOUR:
+            try:
+                graph = self.graph
+                if graph is None:  # that of torch.func cannot be walked
+                    graph = function.isolated(self._random, self._through_autograd)[0].rows
+                with function.named, function.backward_shield():
+                    by_points = PointGraph(graph, self._flat, self._random.seed)
+                    self._factors, function.structure = by_points.factored(function.structure)
+            except torch.OutOfMemoryError:
+                raise
+            except (NoStructure, RuntimeError) as error:
+                # A NaN says nothing about the structure, and the step is about to report it.
+                function.by_points = not (self.c.sum() + self.transpose(torch.ones_like(self.c)).sum()).isfinite()
+                function.note("J does not come in factors by points, so it takes the general route", error)
+        return self._factors
+
     def dense(self) -> Tensor:
         """Return J, by the fastest way that works for this function."""
         function = self.function
+        if factors := self.factors():
+            matrix = self.c.new_zeros(factors.shape)
+            factors.write(matrix)
+            return matrix
         if function.batches_rows is not False:
             try:
-                return self._batched()
+                with function.named:
+                    return self._batched()
             except torch.OutOfMemoryError:
                 raise
             except RuntimeError as error:
@@ -214,13 +245,12 @@ class _AutogradPullback:
             self._plain = self._flat.uniform and not any(part is not None and part.is_sparse for part in parts)
         for index, zeros in self._zeros.items():
             parts[index] = zeros
-        return _flatten_dense_tensors(parts) if self._plain else self._flat.flatten(parts)
+        return internals.flatten(parts) if self._plain else self._flat.flatten(parts)
 
 
 def _own_copy(rows: Tensor) -> Tensor:
     """Detach, and copy if `rows` is a parameter or a view of one, whose values are about to change."""
-    root = rows if rows._base is None else rows._base
-    return rows.detach().clone() if root.is_leaf or not rows.is_contiguous() else rows.detach()
+    return rows.detach().clone() if internals.view_base(rows).is_leaf or not rows.is_contiguous() else rows.detach()
 
 
 def _next_route(function: ConstraintFunction) -> Route | None:
@@ -236,6 +266,7 @@ class _OutOfReach(Exception):
 def _independent(name: str) -> ValueError:
     return ValueError(
         f"{label(name)} does not depend on any trainable parameter of this optimizer: its value is constant or "
-        "detached. Look for .detach(), torch.no_grad(), frozen parameters, or a function that closes over another "
+        "detached. Look for .detach(), torch.no_grad(), frozen parameters, torch.cond (write a Python if or "
+        "torch.where), or a function that closes over another "
         "copy of the model (deepcopy does not copy closures; use Constraint(fn, model))."
     )

@@ -2,12 +2,14 @@
 
 import math
 from contextlib import suppress
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from sisqo_torch.constraints.structure import label
 from sisqo_torch.derivatives.block import Block
+from sisqo_torch.derivatives.function import RECOMPUTE
 
 _WEIGHTINGS = 3
 _MOST_DIRECTIONS = 5
@@ -36,6 +38,7 @@ def check_derivatives(block: Block, x: Tensor) -> bool:
     if not (block.c.isfinite().all() and slopes.isfinite().all()):
         return False
     _check_repeatable(block)
+    _check_recomputed(block, x + _WIDEST * direction, slopes)
     _check_forward_product(block, weights, direction, slopes)
     # A layer that starts at zero hides the paths through it, so look at a nearby point too.
     with _outside_the_domain, block.moved_to(x + _WIDEST * random_direction()) as nearby:
@@ -49,8 +52,9 @@ def check_derivatives(block: Block, x: Tensor) -> bool:
         if error and suspected:
             raise ValueError(
                 f"{label(block.function.name)} has a wrong derivative: autograd and finite differences disagree by "
-                f"{error:.0%}. Usual causes are a partly detached value, a faulty custom backward, and second "
-                f"derivatives through nn.LayerNorm, which torch gets wrong (write it out with mean and var). {_OPT_OUT}"
+                f"{error:.0%}. Usual causes are a value that is partly detached or partly stored, torch.cond, a faulty "
+                "custom backward, and second derivatives through nn.LayerNorm, which torch gets wrong (write it out "
+                f"with mean and var). {_OPT_OUT}"
             )
         suspected |= bool(error)
         direction = random_direction()
@@ -71,6 +75,28 @@ def _check_repeatable(block: Block) -> None:
             f"{change.item():.1e}. Draw random points with torch's default generator, which is held fixed within a "
             f"step, or draw them outside the constraint, between steps. {_OPT_OUT}"
         )
+
+
+def _check_recomputed(block: Block, point: Tensor, slopes: Tensor) -> None:
+    """A step function does not move either, and a view of a parameter is shared too. A stored result is both."""
+    stored = False
+    with _outside_the_domain, block.moved_to(point) as there:
+        stored = (
+            bool(slopes.any()) and torch.equal(there.c, block.c) and bool(_nodes(block.graph) & _nodes(there.graph))
+        )
+    if stored:
+        raise ValueError(f"{label(block.function.name)} does not change when the parameters do. {RECOMPUTE}")
+
+
+def _nodes(graph: Tensor | None) -> set[Any]:
+    """The operations behind a tensor."""
+    found: set[Any] = set()
+    stack = [] if graph is None else [graph.grad_fn]
+    while stack:
+        if (node := stack.pop()) is not None and node not in found and node.next_functions:
+            found.add(node)
+            stack += [child for child, _ in node.next_functions]
+    return found
 
 
 def _check_forward_product(block: Block, weights: Tensor, direction: Tensor, slopes: Tensor) -> None:

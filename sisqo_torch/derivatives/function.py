@@ -9,11 +9,18 @@ import torch
 from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 
+from sisqo_torch import internals
 from sisqo_torch.constraints.declarations import Constraint, Declaration, PointwiseConstraint
 from sisqo_torch.constraints.structure import Leaf, join, label, take_apart
 from sisqo_torch.derivatives.isolation import ModuleShield, RandomState
+from sisqo_torch.derivatives.points import Structure
 
 logger = logging.getLogger("sisqo_torch")
+
+RECOMPUTE = (
+    "A constraint is called several times in a step, at other parameters too, so it must run the model itself and "
+    "not return a result of the loop's forward pass."
+)
 
 Route = Literal["func", "autograd", "loop"]
 T = TypeVar("T")
@@ -29,6 +36,28 @@ class Value(NamedTuple):
     eps: float  # the coarsest rounding among the tensors
 
 
+class Naming:
+    """Adds a constraint's name to an error that passes through, and keeps the error's type."""
+
+    def __init__(self, name: str) -> None:
+        self._label = label(name)
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
+        notes = getattr(error, "__notes__", [])
+        if not isinstance(error, Exception) or self._label in "".join([str(error), *notes]):
+            return
+        note = f"{self._label} raised this, in its function or its backward pass."
+        if "backward through the graph a second time" in str(error):
+            note += f" {RECOMPUTE}"
+        if type(error).__str__ is BaseException.__str__ and len(error.args) == 1 and isinstance(error.args[0], str):
+            error.args = (f"{error.args[0]}\n{note}",)
+        else:  # its arguments mean something to whoever catches it
+            error.__notes__ = [*notes, note]
+
+
 class ConstraintFunction:
     """Calls a declaration in isolation, and remembers what has proved not to work on it."""
 
@@ -40,13 +69,15 @@ class ConstraintFunction:
                 f"{label(name)} is a {type(declaration).__name__}. Pass a Constraint, a PointwiseConstraint or a "
                 "function of no arguments, so that it can be evaluated again at every step."
             )
-        self.name, self.declaration = name, declaration
+        self.name, self.declaration, self.named = name, declaration, Naming(name)
         self.pointwise = isinstance(declaration, PointwiseConstraint)
         self.route: Route = "func" if isinstance(declaration, Constraint) else "autograd"
         self.proven_route: Route | None = None  # the one whose backward pass has run
         self.batches_rows: bool | None = None  # whether vmap gets J right; not known at first
         self.uses_differences = False
         self.checked = False
+        self.by_points = True  # until its rows prove not to come in factors
+        self.structure: Structure | None = None
         self.shield = ModuleShield(unwrap=True)
         self.backward_shield = ModuleShield(unwrap=True)  # activation checkpointing runs modules again there
 
@@ -76,10 +107,8 @@ class ConstraintFunction:
         """
         by_identity = {id(original): stand_in for original, stand_in in zip(originals, stand_ins, strict=True)}
         inputs = self.inputs()
-        owners = {id(m): m for item in inputs if isinstance(item, nn.Module) for m in item.modules() if m._parameters}
-        saved: list[tuple[dict[str, Any], dict[str, Any]]] = [
-            (m._parameters, {**m._parameters}) for m in owners.values()
-        ]
+        owners = {id(m): m for item in inputs if isinstance(item, nn.Module) for m in item.modules()}
+        saved = [(slots, dict(slots)) for slots in map(internals.parameter_slots, owners.values()) if slots]
         try:
             for slots, held in saved:
                 for name, parameter in held.items():
@@ -91,7 +120,7 @@ class ConstraintFunction:
                 slots.update(held)
 
     def inputs(self) -> list[Any]:
-        inputs = self.declaration.inputs if isinstance(self.declaration, Constraint) else ()
+        inputs = self.declaration.current_inputs() if isinstance(self.declaration, Constraint) else ()
         return [item.module if isinstance(item, DistributedDataParallel) else item for item in inputs]
 
     @property

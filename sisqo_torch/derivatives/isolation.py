@@ -9,6 +9,8 @@ from torch import Tensor, nn
 from torch.nn.modules.module import register_module_forward_pre_hook
 from torch.nn.parallel import DistributedDataParallel
 
+from sisqo_torch import internals
+
 _NOTHING = nullcontext()
 
 
@@ -19,7 +21,7 @@ class RandomState:
     """
 
     def __init__(self, device: torch.device, seed: int | None = None) -> None:
-        self._device = device
+        self._device, self.seed = device, seed or 0
         self._backend = None if device.type == "cpu" else torch.get_device_module(device)
         self._outer: list[list[Tensor]] = []
         if seed is None:
@@ -87,21 +89,20 @@ class ModuleShield:
         with ExitStack() as undo, warnings.catch_warnings(), register_module_forward_pre_hook(watch):
             warnings.filterwarnings("ignore", message=".*global hooks on modules")
             yield
-        self._modules = [module for module in seen.values() if module._buffers or self._bypasses(module)]
+        self._modules = [module for module in seen.values() if internals.buffer_slots(module) or self._bypasses(module)]
         self.came_late = any("forward" in self._bypasses(module) for module in self._modules)
 
     def _bypasses(self, module: nn.Module) -> dict[str, object]:
         """The methods to replace in order to unwrap `module`."""
         methods: dict[str, object] = {}
         if self._unwrap and isinstance(module, DistributedDataParallel):
-            # Even under no_sync() these two communicate, which would hang if one rank called the module less often.
-            methods.update(_pre_forward=lambda *args, **kwargs: (args, kwargs), _post_forward=lambda output: output)
-        if self._unwrap and "_original_forward" in vars(module):
+            methods.update(internals.SILENT_DDP)
+        if self._unwrap and "_original_forward" in vars(module):  # Accelerate's
             methods.update(forward=module._original_forward)
         return methods
 
     def _cover(self, module: nn.Module, undo: ExitStack) -> None:
-        own, buffers = vars(module), module._buffers
+        own, buffers = vars(module), internals.buffer_slots(module)
         for name, method in self._bypasses(module).items():
             if name in own:
                 undo.callback(own.__setitem__, name, own[name])
@@ -111,5 +112,5 @@ class ModuleShield:
         if module.training and buffers:
             undo.callback(buffers.update, dict(buffers))
             # A clone made inside a torch.func transform would let BatchNorm run there on the watched call only.
-            with torch._C._DisableFuncTorch():
+            with internals.outside_func_transforms():
                 buffers.update({name: buffer.clone() for name, buffer in buffers.items() if buffer is not None})

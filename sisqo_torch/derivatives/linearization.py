@@ -1,23 +1,27 @@
 """All the constraints of a problem, and their joint linearization."""
 
+import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from sisqo_torch import internals
 from sisqo_torch.constraints.declarations import Constraints, Declared
 from sisqo_torch.constraints.structure import label
 from sisqo_torch.derivatives.block import Block
 from sisqo_torch.derivatives.check import check_derivatives
+from sisqo_torch.derivatives.factors import Factors, Plain
 from sisqo_torch.derivatives.function import ConstraintFunction
 from sisqo_torch.derivatives.isolation import RandomState
 from sisqo_torch.flat import FlatParameters
 from sisqo_torch.linalg.system import NotFinite
 from sisqo_torch.ranks import ALONE, Ranks, largest, widest_dtype
 
+_MOST_PLAIN_ROWS = 32  # rows that do not come in factors are held whole beside those that do, at a product each
 _SEED = 0x515C0  # keeps the constraints' draws apart from those of the small seeds that users pick
 _SEED_STRIDE = 0x9E3779B1  # gives each function its own stream, also in the low 32 bits that the CPU's generator uses
 
@@ -51,6 +55,8 @@ class Linearization:
     ) -> None:
         self.flat, self.ranks, self.x = flat, ranks, flat.values() if x is None else x
         self.products = 0
+        self.last_visit: tuple[Tensor, Tensor] | None = None  # of `value_at`: the point and the value
+        self._factors: list[Factors] = []
         self._constraints, self.seed = constraints, seed
         try:
             blocks = self._linearized(check)
@@ -73,9 +79,10 @@ class Linearization:
         seed = self.seed * ranks.size + ranks.rank if ranks.sharded else self.seed
         for index, function in enumerate(self._constraints.functions):
             random = RandomState(self.flat.device, _SEED + seed + index * _SEED_STRIDE)
-            block = Block(function, self.flat, self.x, random)
-            if check and not function.checked and block.c.numel():
-                function.checked = check_derivatives(block, self.x)
+            with function.named:
+                block = Block(function, self.flat, self.x, random)
+                if check and not function.checked and block.c.numel():
+                    function.checked = check_derivatives(block, self.x)
             blocks.append(block)
         return blocks
 
@@ -121,9 +128,8 @@ class Linearization:
         """Return this rank's rows of Jv, as a new tensor."""
         self.products += 1
         try:
-            if len(self.blocks) == 1:
-                return _unshared(self.blocks[0].apply(v), v)
-            return self._join([block.apply(v) for block in self.blocks])
+            pieces = [source.apply(v) for source in self._factors or self.blocks]
+            return _unshared(pieces[0], v) if len(pieces) == 1 else self._join(pieces)
         except Exception as error:
             self.ranks.defer(error)
             return torch.full_like(self.c, math.nan)
@@ -135,9 +141,11 @@ class Linearization:
             return torch.zeros_like(self.x)
         try:
             pieces = (w,) if len(self.blocks) == 1 else w.split_with_sizes(self._sizes)
-            total = _unshared(self.blocks[0].transpose(pieces[0]), w)
-            for block, piece in zip(self.blocks[1:], pieces[1:], strict=True):
-                total += block.transpose(piece)
+            sources: Sequence[Block | Factors] = self._factors or self.blocks
+            first, *rest = sources
+            total = _unshared(first.transpose(pieces[0]), w)
+            for source, piece in zip(rest, pieces[1:], strict=True):
+                total += source.transpose(piece)
             return total
         except Exception as error:
             self.ranks.defer(error)
@@ -152,10 +160,38 @@ class Linearization:
             pieces = [block.dense() for block in self.blocks]
         return self._join(pieces) if pieces else self.x.new_zeros(0, len(self.x))
 
+    def factor(self) -> bool:
+        """Take all later products from factors of J, if every rank can."""
+        with self.ranks.together():
+            found = [block.factors() for block in self.blocks]
+            others = sum(size for size, factors in zip(self._sizes, found, strict=True) if factors is None)
+        most, structured = self.ranks.agree(others, any(found))
+        if most > _MOST_PLAIN_ROWS or not structured:
+            return False
+        with self.ranks.together():
+            self._factors = [
+                factors or Factors((len(block.c), len(self.x)), [Plain(0, block.dense())])
+                for block, factors in zip(self.blocks, found, strict=True)
+            ]
+        return True
+
+    def write_rows(self, chosen: Tensor, weights: Tensor, matrix: Tensor) -> None:
+        """Put this rank's rows at these ascending positions, times `weights`, into zeros. It needs `factor`."""
+        firsts = [0, *itertools.accumulate(self._sizes)]
+        ends = torch.searchsorted(chosen, chosen.new_tensor(firsts)).tolist()
+        for factors, first, part in zip(self._factors, firsts, map(slice, ends, ends[1:]), strict=False):
+            factors.of_rows(chosen[part] - first, weights[part].to(matrix.dtype)).write(matrix[part])
+
+    def row_sizes(self, scale: Tensor | None) -> Tensor:
+        """The lengths that the rows of J·diag(scale) would have if no terms cancelled. It needs `factor`."""
+        squares = torch.ones_like(self.x) if scale is None else scale.square()
+        return self._join([factors.squared().apply(squares) for factors in self._factors]).sqrt_()
+
     def value_at(self, point: Tensor) -> Tensor:
         try:
             with self.flat.visiting(point, self.x):
-                return self._join([block.value_here() for block in self.blocks])
+                self.last_visit = point, self._join([block.value_here() for block in self.blocks])
+            return self.last_visit[1]
         except Exception as error:
             self.ranks.defer(error)
             return torch.full_like(self.c, math.nan)
@@ -180,7 +216,7 @@ class Linearization:
 
 def _unshared(product: Tensor, given: Tensor) -> Tensor:
     """Where a function only adds or sums, autograd hands back its argument or a broadcast of it."""
-    memory = 0 if product._is_zerotensor() else product.untyped_storage().data_ptr()
+    memory = 0 if internals.has_no_memory(product) else product.untyped_storage().data_ptr()
     if product.is_contiguous() and memory not in (0, given.untyped_storage().data_ptr()):
         return product
     return torch.empty_like(product, memory_format=torch.contiguous_format).copy_(product)

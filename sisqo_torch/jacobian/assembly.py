@@ -10,6 +10,7 @@ from torch import Tensor
 from sisqo_torch.curvature.base import Variables
 from sisqo_torch.derivatives.linearization import Linearization
 from sisqo_torch.jacobian.route import Held, Route
+from sisqo_torch.jacobian.sampled_subproblem import SampledSubproblem
 from sisqo_torch.jacobian.subproblem import ScaledSubproblem, Solver
 from sisqo_torch.linalg.system import NotFinite, Operator, checked_product
 from sisqo_torch.options import Options
@@ -32,6 +33,7 @@ class Scaled(NamedTuple):
     linearization: Linearization
     held: Held
     row_scale: Tensor | None
+    left_alone: Tensor | None
     c: Tensor
     b: Tensor
     y: Tensor
@@ -39,6 +41,12 @@ class Scaled(NamedTuple):
     x_norm: float
     gradient_norm: float  # the larger of ‖g + Jᵀy‖ and ‖y‖
     noise: float  # the rounding in ‖c‖: its own, and that of x through rows of unit length
+    iterations: float  # per step, lately
+
+    @property
+    def typical(self) -> float:
+        """The ‖c‖ that it takes a change of typical size in each row's parameters to undo."""
+        return self.x_norm * math.sqrt(self.linearization.row_count / len(self.linearization.x))
 
     def to_step(self, d: Tensor) -> Tensor:
         return self.held.variables.to_parameters(d).to(self.linearization.x.dtype)
@@ -56,11 +64,12 @@ def scale(
     gradient: Tensor,
     y: Tensor,
     force: Tensor,
+    left_alone: Tensor | None = None,
 ) -> Scaled:
-    """`gradient` stands for g + Jᵀy, and `force` is the exact Jᵀy."""
+    """`gradient` stands for g + Jᵀy, and `force` is the exact Jᵀy. The step aims at c = `left_alone`, or 0."""
     held = route.current(here, variables, rates)
-    rows = route.row_scale
-    c, scaled_y = (here.c, y) if rows is None else (here.c * rows, y / rows)
+    rows, c = route.row_scale, here.c if left_alone is None else here.c - left_alone
+    c, scaled_y = (c, y) if rows is None else (c * rows, y / rows)
     c, scaled_y, b = (vector.to(held.dtype) for vector in (c, scaled_y, held.variables.from_gradient(gradient)))
     errors = [held.jacobian.local_transpose(scaled_y).sub_(held.variables.from_gradient(force))] if held.age else []
     squares = here.ranks.read([torch.dot(z, z) for z in (c, scaled_y)], [torch.dot(z, z) for z in (b, here.x, *errors)])
@@ -70,8 +79,9 @@ def scale(
     noise = here.eps * (x_norm * math.sqrt(here.row_count / len(here.x)) + 2 * c_norm)
     if error and route.is_stale(error[0] / y_norm if y_norm else 0.0, c_norm, noise):
         route.age = None
-        return scale(route, here, variables, rates, gradient, y, force)
-    return Scaled(here, held, rows, c, b, scaled_y, c_norm, x_norm, max(b_norm, y_norm), noise)
+        return scale(route, here, variables, rates, gradient, y, force, left_alone)
+    norms = c_norm, x_norm, max(b_norm, y_norm)
+    return Scaled(here, held, rows, left_alone, c, b, scaled_y, *norms, noise, route.iterations)
 
 
 def subproblem(
@@ -82,19 +92,22 @@ def subproblem(
     solver = Solver(
         options.max_krylov_iterations
         or (effort.max_iterations if options.damping else 100 * (len(here.x) + here.row_count)),  # the paper's limit
-        options.check_every or check_every(here.x.device, factored=held.gram is not None),
+        options.check_every or check_every(here.x.device, scaled.iterations),
         options.normal_tolerance or (effort.plain_tolerance if inverse is None else _NORMAL_TOLERANCE),
         options.fast_solves,
         held.gram,
         inverse,
+        held.gram is not None and inverse is held.inverse is not None,
+        held.sample,
+        options.kappa,
     )
     data = Quadratic(held.jacobian, hessian, scaled.c, scaled.c_norm, scaled.b, scaled.y, here.ranks)
-    return ScaledSubproblem(data, solver)
+    return (SampledSubproblem if held.sample is not None else ScaledSubproblem)(data, solver)
 
 
-def check_every(device: torch.device, factored: bool) -> int:
-    """A factorization solves in one iteration, so putting the check off would only add three."""
-    return 1 if factored or device.type == "cpu" else _CHECK_EVERY_ON_ACCELERATOR
+def check_every(device: torch.device, iterations: float) -> int:
+    """Putting a check off saves a wait only if the solves take that long. `iterations` is their recent sum."""
+    return 1 if device.type == "cpu" else min(max(int(iterations / 4), 1), _CHECK_EVERY_ON_ACCELERATOR)
 
 
 def _in_scaled_rows(user: Operator, scaled: Scaled, hessian: Hessian) -> Callable[[float], Operator]:

@@ -3,9 +3,10 @@
 from typing import Literal, NamedTuple
 
 from sisqo_torch.derivatives.linearization import Linearization
-from sisqo_torch.jacobian.dense import Dense
+from sisqo_torch.jacobian.dense import Dense, dense_bytes
 from sisqo_torch.jacobian.matrix_free import MatrixFree
 from sisqo_torch.jacobian.route import Route
+from sisqo_torch.jacobian.sampled_rows import LEAST_ROWS, SampledRows, affordable_rows
 from sisqo_torch.linalg.system import Operator
 from sisqo_torch.options import Options
 from sisqo_torch.state import State, without
@@ -15,7 +16,8 @@ PreconditionerChoice = Literal["auto"] | Operator | None
 
 _CHEAP_PRODUCTS = 32  # a dense J that costs no more than this per step beats any matrix-free solve
 _MOST_DENSE_ROWS = 2048  # past this the O(m³) factorization dominates
-_MATRIX_FREE_LIFETIME = 20  # steps; exact products leave only scales and a preconditioner to go stale
+# Steps between estimates of the rows' lengths, which cost four products from a graph and one from factors.
+_MATRIX_FREE_LIFETIME, _SAMPLED_LIFETIME = 20, 4
 
 
 class Choice(NamedTuple):
@@ -24,23 +26,24 @@ class Choice(NamedTuple):
     jacobian: JacobianChoice
     preconditioner: PreconditionerChoice
 
-    def route(self, state: State, here: Linearization, options: Options, reuse: int) -> Route:
-        """`reuse` is the most steps that a dense J may serve."""
+    def route(self, state: State, here: Linearization, options: Options, reuse: int, diagonal: bool) -> Route:
+        """A dense J may serve `reuse` steps. `diagonal` says that scaling the variables makes H a multiple of I."""
+        last, m, budget = state.shared.get("jacobian_route"), here.row_count, options.memory_budget
         preconditions = self.preconditioner == "auto" and options.fast_solves
-        reuse = min(reuse, here.row_count)  # once J costs one product per step, keeping it longer saves next to nothing
-        route: Route = MatrixFree(state, options, _MATRIX_FREE_LIFETIME, preconditions)
-        automatic = self.jacobian == "auto" and preconditions and not here.ranks.sharded
-        if here.row_count and (self.jacobian == "dense" or (automatic and _dense_pays(route, here, reuse))):
+        reuse = min(reuse, m)  # once J costs one product per step, keeping it longer saves next to nothing
+        route: Route = (free := MatrixFree(state, options, _MATRIX_FREE_LIFETIME, preconditions))
+        dense = self.jacobian == "dense"
+        if m and self.jacobian == "auto" and preconditions and not here.ranks.sharded:
+            pays = last == Dense.name or m / reuse <= max(_CHEAP_PRODUCTS, 2 * free.iterations * (last == free.name))
+            dense = pays and m <= _MOST_DENSE_ROWS and dense_bytes(here) <= budget
+        if m and dense:
             route = Dense(state, options, reuse, preconditions)
-        if state.shared.get("jacobian_route") != route.name:
+        elif options.fast_solves and here.factor():
+            suits = (
+                preconditions and diagonal and options.damping and affordable_rows(here, budget) >= min(m, LEAST_ROWS)
+            )
+            if suits and (last == SampledRows.name or free.is_slow):
+                route = SampledRows(state, options, _SAMPLED_LIFETIME, preconditions)
+        if last != route.name:
             state.shared = without(state.shared, "route") | {"jacobian_route": route.name}
         return route
-
-
-def _dense_pays(other: Route, here: Linearization, reuse: int) -> bool:
-    m, n = here.row_count, here.flat.size
-    if m > _MOST_DENSE_ROWS or 8 * m * (n + 2 * m) > other.options.memory_budget:
-        return False
-    return Dense.name == other.state.shared.get("jacobian_route") or m / reuse <= max(
-        _CHEAP_PRODUCTS, 2 * other.iterations
-    )

@@ -29,8 +29,17 @@ class Matrix(NamedTuple):
         return w @ self.entries
 
 
+def dense_bytes(here: Linearization) -> int:
+    """The peak, at a refresh: the old J stays until the step commits, and the new one is first formed in pieces.
+
+    Besides, there are the solves' vectors in float64, and JJᵀ with its eigenvectors twice and their workspace.
+    """
+    m, n = here.row_count, len(here.x)
+    return (16 + 2 * here.x.itemsize) * m * n + 48 * n + 56 * m * m
+
+
 class Dense(Route):
-    name = "dense"
+    name = reported = "dense"
 
     matrix = Kept[Tensor | None]("jacobian", None, *CACHED)
     scale = Kept[Tensor | None]("jacobian_column_scale", None, *CACHED)
@@ -39,7 +48,9 @@ class Dense(Route):
     recent_norm = Kept("recent_constraint_norm", 0.0, *CACHED)
 
     def refresh(self, here: Linearization, variables: Variables) -> None:
-        matrix = variables.from_gradient(here.dense()).to(widest_dtype(here.x.device), copy=True)
+        matrix = here.dense().to(widest_dtype(here.x.device))
+        matrix = matrix if variables.scale is None else matrix.mul_(variables.scale)
+        matrix = matrix if variables.mixing is None else variables.mixing(matrix)
         norms = matrix.norm(dim=1)
         if not math.isfinite(here.ranks.read([norms.sum()])[0]):
             raise NotFinite
@@ -60,6 +71,6 @@ class Dense(Route):
     def is_stale(self, drift: float, c_norm: float, noise: float) -> bool:
         return drift > _MOST_DRIFT or c_norm > _MOST_GROWTH * self.recent_norm + 10 * noise
 
-    def learn(self, iterations: int, c_norm: float) -> None:
-        super().learn(iterations, c_norm)
+    def learn(self, iterations: int, c_norm: float, damping: float) -> None:
+        super().learn(iterations, c_norm, damping)
         self.recent_norm = max(c_norm, _FADING * self.recent_norm)

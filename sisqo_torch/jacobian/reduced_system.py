@@ -12,11 +12,11 @@ from torch import Tensor
 
 from sisqo_torch.linalg.system import Operator, Solution, System
 from sisqo_torch.ranks import largest
-from sisqo_torch.step.parts import Normal, Quadratic, TangentialSystem, Vectors
+from sisqo_torch.step.parts import Normal, Quadratic, Vectors
 from sisqo_torch.step.termination import Measures
 
 
-class ReducedSystem(TangentialSystem):
+class ReducedSystem(System):
     def __init__(self, data: Quadratic, normal: Normal, gram: System, inverse: Operator | None, mu: float) -> None:
         super().__init__(data.ranks)
         self._data, self._normal, self._gram, self.preconditioner, self._mu = data, normal, gram, inverse, mu
@@ -57,7 +57,7 @@ class ReducedSystem(TangentialSystem):
             residual_max=residual_max,
             rhs_max=max(b_max, math.sqrt(mu * yy)),
             kkt_norm=math.sqrt(projected + c_norm**2),
-            rounding=torch.finfo(self.rhs.dtype).eps * math.sqrt(rhs_rhs),
+            floor=torch.finfo(self.rhs.dtype).eps * math.sqrt(rhs_rhs),
         )
 
     def unpack(self, solution: Solution) -> Vectors:

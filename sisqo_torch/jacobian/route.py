@@ -10,8 +10,10 @@ from torch import Tensor
 from sisqo_torch.curvature.base import Variables
 from sisqo_torch.derivatives.linearization import Linearization
 from sisqo_torch.jacobian.row_scaling import RowScaling, by_one_factor, each_to_unit_length
+from sisqo_torch.linalg.ridge import RowSample
 from sisqo_torch.linalg.system import Operator
 from sisqo_torch.options import Options
+from sisqo_torch.report import Preconditioner
 from sisqo_torch.state import Kept, Part, State, Tie
 from sisqo_torch.step.parts import Products
 
@@ -30,18 +32,21 @@ class Held(NamedTuple):
     age: int = 0
     gram: Tensor | None = None  # JJᵀ
     inverse: Callable[[float], Operator] | None = None  # μ ↦ (JJᵀ + μI)⁻¹, approximately
-    preconditioner: Literal["gram", "nystrom", "user"] | None = None
+    preconditioner: Preconditioner | None = None
+    sample: RowSample | None = None
 
 
 class Route(Part):
     """What it keeps serves at most `lifetime` steps. With `preconditions`, it may build a preconditioner."""
 
-    name: ClassVar[Literal["dense", "matrix_free"]]
+    name: ClassVar[str]  # in checkpoints
+    reported: ClassVar[Literal["dense", "matrix_free"]]
 
     age = Kept[int | None]("jacobian_age", None, *CACHED)  # `None` calls for a refresh
     rates = Kept[tuple[float, ...]]("jacobian_relative_rates", (), *CACHED)
     row_scale = Kept[Tensor | None]("row_scale", None, *CACHED)
     iterations = Kept("mean_krylov_iterations", 0.0, *CACHED)
+    damping = Kept("last_damping", 0.0)
 
     def __init__(self, state: State, options: Options, lifetime: int, preconditions: bool) -> None:
         super().__init__(state)
@@ -49,6 +54,9 @@ class Route(Part):
         self.row_scaling: RowScaling | None = (
             each_to_unit_length if options.row_scaling else by_one_factor if options.damping else None
         )
+
+    def is_due(self) -> bool:
+        return (self.age or 0) >= self.lifetime
 
     def refresh(self, here: Linearization, variables: Variables) -> None:
         """Compute `row_scale`, and whatever else is kept over steps."""
@@ -65,11 +73,12 @@ class Route(Part):
         same_rates = len(rates) == len(self.rates) and all(
             math.isclose(old, new, rel_tol=_RATE_CHANGE) for old, new in zip(self.rates, rates, strict=True)
         )
-        if here.row_count and (self.age is None or self.age >= self.lifetime or not same_rates):
+        if here.row_count and (self.age is None or self.is_due() or not same_rates):
             self.refresh(here, variables)
             self.age, self.rates = 0, rates
         return self.held(here, variables)
 
-    def learn(self, iterations: int, c_norm: float) -> None:
+    def learn(self, iterations: int, c_norm: float, damping: float) -> None:
+        self.damping = damping
         self.age = None if self.age is None else self.age + 1
         self.iterations = _ITERATION_MEMORY * self.iterations + (1 - _ITERATION_MEMORY) * iterations

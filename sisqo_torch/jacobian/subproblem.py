@@ -16,8 +16,9 @@ from sisqo_torch.jacobian.reduced_system import ReducedSystem
 from sisqo_torch.linalg.cg import cg
 from sisqo_torch.linalg.cgls import cgls
 from sisqo_torch.linalg.minres import minres
-from sisqo_torch.linalg.system import Operator, ResidualBelow, Solution, Status, StoppingRule, System, total_of_both
-from sisqo_torch.step.parts import Normal, Quadratic, TangentialSystem
+from sisqo_torch.linalg.ridge import RowSample
+from sisqo_torch.linalg.system import Operator, ResidualBelow, Solution, Status, System, total_of_both
+from sisqo_torch.step.parts import Judge, Normal, Quadratic, Solved
 from sisqo_torch.step.saddle_point import SaddlePoint
 
 
@@ -28,6 +29,9 @@ class Solver(NamedTuple):
     reduces: bool  # MINRES may work on the multipliers alone
     gram: Tensor | None = None  # JJᵀ, if that has been formed
     inverse: Callable[[float], Operator] | None = None  # μ ↦ (JWJᵀ + μI)⁻¹, approximately; W is H⁻¹/t or I
+    factored: bool = False  # `inverse` is exact
+    sample: RowSample | None = None
+    kappa: float = 0.1
 
 
 class GramSystem(System):
@@ -67,6 +71,11 @@ class ScaledSubproblem(NamedTuple):
                 ranks=data.ranks,
             )
             return self.described(v, solution.checked())._replace(past_cauchy_point=True)
+        if solver.factored and data.hessian.weights is None:
+            solution = self._first_iterate(-data.c)
+            normal = self.described(data.transpose(solution.x), solution)
+            if normal.residual_norm <= solver.normal_tolerance * data.c_norm:
+                return normal
         solution = cg(
             GramSystem(data, solver.gram, self.mu),
             -data.c,
@@ -94,7 +103,7 @@ class ScaledSubproblem(NamedTuple):
         w_norm, residual_norm, predicted_norm, length = map(math.sqrt, squares)
         return Normal(v, w, residual, length, w_norm, residual_norm, predicted_norm, *solution[2:])
 
-    def tangential_system(self, normal: Normal, shift: float) -> TangentialSystem:
+    def system(self, normal: Normal, shift: float) -> ReducedSystem | SaddlePoint:
         data, solver, mu = self
         inverse = None if solver.inverse is None else solver.inverse(mu)
         if solver.reduces and data.hessian.product is None:
@@ -102,11 +111,34 @@ class ScaledSubproblem(NamedTuple):
         blocks = None if inverse is None else _block_diagonal(data, inverse)
         return DampedSaddlePoint(data, normal, shift, blocks, mu) if mu else SaddlePoint(data, normal, shift, blocks)
 
-    def solve(self, system: TangentialSystem, stop: StoppingRule) -> Solution:
-        limit, every = self.solver.max_iterations, self.solver.check_every
-        return minres(
-            system, system.rhs, stop, max_iterations=limit, preconditioner=system.preconditioner, check_every=every
+    def tangential(self, normal: Normal, shift: float, judge: Judge) -> Solved:
+        system, solver = self.system(normal, shift), self.solver
+        stop = _Judged(system.measure, lambda values: judge(system.interpret(values)))
+        if solver.factored and isinstance(system, ReducedSystem):
+            solution = self._first_iterate(system.rhs)
+            values = self.data.ranks.read(*stop.measure(solution.x, solution.residual))
+            if math.isfinite(sum(values)) and stop.accepts(values):
+                return Solved(system.unpack(solution), 1, Status.CONVERGED)
+        solution = minres(
+            system,
+            system.rhs,
+            stop,
+            max_iterations=solver.max_iterations,
+            preconditioner=system.preconditioner,
+            check_every=solver.check_every,
         ).checked()
+        return Solved(system.unpack(solution), solution.iterations, solution.status)
+
+    def _first_iterate(self, rhs: Tensor) -> Solution:
+        """With an exact preconditioner, it is this for CG and MINRES alike, at a tenth of their operations."""
+        assert self.solver.inverse is not None and self.solver.gram is not None
+        x = self.solver.inverse(self.mu)(rhs)
+        return Solution(x, torch.addmv(rhs, self.solver.gram, x, alpha=-1).sub_(x, alpha=self.mu), 1, Status.CONVERGED)
+
+
+class _Judged(NamedTuple):
+    measure: Callable[[Tensor, Tensor], tuple[list[Tensor], list[Tensor]]]
+    accepts: Callable[[list[float]], bool]
 
 
 def _block_diagonal(data: Quadratic, inverse: Operator) -> Operator:

@@ -8,6 +8,8 @@ from torch import Tensor
 from sisqo_torch.linalg.system import Operator
 from sisqo_torch.ranks import ALONE, Ranks, widest_dtype
 
+_ROWS_AT_ONCE = 512  # so that no wide copy of a whole matrix is made
+
 
 class Spectrum(NamedTuple):
     """Orthonormal eigenvectors, one per row, and ascending eigenvalues of a positive semidefinite A."""
@@ -25,7 +27,12 @@ class Spectrum(NamedTuple):
         columns, shifted = self.vectors.T, self.values + damping
         # Shrinking a direction by more than this would be lost to rounding, and could turn it negative.
         weights = (shifted[0] / shifted).clamp_min(100 * torch.finfo(shifted.dtype).eps) - 1
-        return lambda w: torch.addmv(w, columns, ranks.total(torch.mv(self.vectors, w)).mul_(weights))
+
+        def deflate(w: Tensor) -> Tensor:
+            wide = w.to(weights.dtype)
+            return torch.addmv(wide, columns, ranks.total(torch.mv(self.vectors, wide)).mul_(weights)).to(w.dtype)
+
+        return deflate
 
 
 def eigenpairs(gram: Tensor) -> Spectrum:
@@ -36,27 +43,24 @@ def eigenpairs(gram: Tensor) -> Spectrum:
     return Spectrum(vectors.T.contiguous().to(gram.device), values.to(gram.device))
 
 
-def row_space(rows: Tensor, ranks: Ranks = ALONE) -> Spectrum:
-    """Return the eigenpairs of rowsᵀ·rows from its small counterpart, which works on sharded columns.
+def leading_eigenpairs(matrix: Tensor, rank: int, ranks: Ranks = ALONE) -> Spectrum:
+    """Return `rank` eigenpairs of matrix·matrixᵀ, from the smaller Gram matrix. The rows may be sharded."""
+    (rows, columns), wide = matrix.shape, widest_dtype(matrix.device)
+    if rows <= columns and not ranks.sharded:
+        found = eigenpairs(_gram(matrix.T, wide))
+        return Spectrum(found.vectors[-rank:].clone(), found.values[-rank:])
+    small = eigenpairs(ranks.total(_gram(matrix, wide)))
+    # Directions that rounding cannot resolve come back shorter than 1.
+    values = small.values[-rank:] + 100 * torch.finfo(wide).eps * small.values[-1]
+    mixing, vectors = small.vectors[-rank:] / values.sqrt()[:, None], matrix.new_empty(len(values), rows, dtype=wide)
+    for part, piece in zip(vectors.split(_ROWS_AT_ONCE, 1), matrix.split(_ROWS_AT_ONCE), strict=True):
+        part.copy_(mixing @ piece.to(wide).T)
+    return Spectrum(vectors, values)
 
-    Directions that rounding cannot resolve come back shorter than 1.
-    """
-    wide = rows.to(widest_dtype(rows.device))
-    small = eigenpairs(ranks.total(wide @ wide.T))
-    values = small.values + 100 * torch.finfo(wide.dtype).eps * small.values[-1]
-    return Spectrum((small.vectors @ wide / values.sqrt()[:, None]).to(rows.dtype), values.to(rows.dtype))
 
-
-def nystrom(operator: Operator, sketch: Tensor, ranks: Ranks = ALONE) -> Spectrum:
-    """Approximate the leading eigenpairs of a positive semidefinite operator from one product per row of `sketch`.
-
-    This is the randomized Nyström approximation (AΩ)(ΩᵀAΩ)⁺(AΩ)ᵀ.
-    """
-    wide = widest_dtype(sketch.device)
-    basis = row_space(sketch, ranks).vectors
-    images = torch.stack([operator(vector) for vector in basis]).to(wide)
-    core = ranks.total(basis.to(wide) @ images.T)
-    inner = eigenpairs((core + core.T) / 2)
-    floor = 10 * torch.finfo(sketch.dtype).eps * inner.values[-1]
-    found = row_space(inner.vectors @ images / (inner.values + floor).sqrt()[:, None], ranks)
-    return Spectrum(found.vectors.to(sketch.dtype), found.values.to(sketch.dtype))
+def _gram(matrix: Tensor, dtype: torch.dtype) -> Tensor:
+    total = matrix.new_zeros(matrix.shape[1], matrix.shape[1], dtype=dtype)
+    for piece in matrix.split(_ROWS_AT_ONCE):
+        wide = piece.to(dtype)
+        total.addmm_(wide.T, wide)
+    return total

@@ -20,10 +20,10 @@ from sisqo_torch.optim.method import Method
 from sisqo_torch.optim.replicas import Distribution
 from sisqo_torch.options import Options
 from sisqo_torch.report import ConstraintWarning
-from sisqo_torch.safeguards.correction import uncorrected
+from sisqo_torch.safeguards.correction import Uncorrected
 from sisqo_torch.safeguards.gentle_start import AtOnce, GentleStart
 from sisqo_torch.safeguards.whole_step import WholeStep
-from sisqo_torch.state import Kept, State
+from sisqo_torch.state import State
 
 _FIRST_RADIUS = 0.3  # about the length of an Adam step on pure noise, over lr·√n
 _LEAST_DECAY = 1e-3
@@ -32,8 +32,7 @@ _LEAST_DECAY = 1e-3
 class AdamMethod(Method):
     # The next step disturbs c by more than a tighter solve gains.
     effort = Effort(max_iterations=20, plain_tolerance=0.5)
-
-    peak_lr = Kept("peak_learning_rate", 0.0)
+    watches_fit = True
 
     def curvature(self) -> Curvature:
         return Adam(self.state, self.groups)
@@ -43,21 +42,19 @@ class AdamMethod(Method):
 
     def search(self, point: Point, scaled: Scaled, problem: ScaledSubproblem) -> WholeStep:
         # A correction costs as much as a normal step, which only pays when a preconditioner makes both cheap.
-        return WholeStep(self.state, scaled, uncorrected if problem.solver.inverse is None else self.correction())
+        return WholeStep(
+            self.state, scaled, Uncorrected() if problem.solver.inverse is None else self.correction(problem)
+        )
 
-    def gentle_start(self, point: Point) -> AtOnce:
+    def gentle_start(self, here: Linearization) -> AtOnce:
         steps = self.options.gentle_start_steps
-        if steps and self.options.damping and point.linearization.row_count:
-            return GentleStart(self.state, steps, self._decay())
-        return AtOnce(self.state)
+        return (
+            GentleStart(self.state, steps) if steps and self.options.damping and here.row_count else AtOnce(self.state)
+        )
 
     def least_damping(self, here: Linearization) -> float:
         """As the tangential step dies out, it can no longer undo the harm of long normal steps, so damp those more."""
-        return min(super().least_damping(here) / math.sqrt(max(self._decay(), _LEAST_DECAY)), 1e-3)
-
-    def _decay(self) -> float:
-        self.peak_lr = max(self.peak_lr, self.groups.lr)
-        return self.groups.lr / self.peak_lr if self.groups.lr else 1.0
+        return min(super().least_damping(here) / math.sqrt(max(self.decay, _LEAST_DECAY)), 1e-3)
 
 
 class SISQOAdam(ConstrainedOptimizer):

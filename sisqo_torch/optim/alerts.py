@@ -1,66 +1,134 @@
 """Notices when a run is going wrong without failing, and says so once."""
 
 import math
+from collections.abc import Callable
 
+from sisqo_torch.constraints.structure import label
 from sisqo_torch.jacobian.assembly import Scaled
+from sisqo_torch.optim.diagnosis import Row, worst_row
 from sisqo_torch.options import Options
+from sisqo_torch.ranks import largest
 from sisqo_torch.report import Report
-from sisqo_torch.state import Kept, Part
+from sisqo_torch.safeguards.continuity import Fixed
+from sisqo_torch.safeguards.opposition import Opposition
+from sisqo_torch.state import Kept, Part, State
 from sisqo_torch.step.parts import Normal
 
-_STALLED_STEPS = 50
+_STALLED_STEPS = 50  # longer than a trust region takes to recover from a bad step
 _LIMITED_STEPS = 20
+_OVERPOWERED_STEPS = 40  # a short run has little more than this left after its gentle start
 _COLLAPSE = 1e-8
+_PROBED_AT = (32, 256, 2048)  # steps at full strength after which a few evaluations look for a degenerate row
+_MOST_PROBED = 8  # tensors
+
+_MESSAGES = {
+    "infeasible": "The constraints look infeasible: the violation has stayed near {violation:.1e} for "
+    f"{_STALLED_STEPS} steps (worst: '{{name}}'), and no nearby point lowers it. Look for constraints that contradict "
+    "each other, or use fewer constraints, a larger model or another starting point.",
+    "kink": "{label} has a kink where training has taken it: its gradient jumps, as that of max, abs or a norm does, "
+    "or that of a repeated singular value. Its linearization cannot hold it at zero there (the violation is "
+    "{violation:.1e}). Constrain the smooth pieces instead, such as each entry for a norm, or WᵀW − I for a spectrum.",
+    "degenerate": "{label} touches zero without changing sign, as a sum of squares does, so its gradient vanishes "
+    "where it is met and it is enforced slowly and loosely. Return the terms themselves, not their squares or mean.",
+    "noisy": "{label} is noisy: at the same parameters its value changes from step to step, and training does not "
+    "make that change shrink. Each step now removes only a small share of it, so it holds on average and not for each "
+    "draw. For an exact constraint, evaluate it on fixed data and with dropout off.",
+    "overpowered": "The constraints seem to have overpowered the loss: they hold back much of its gradient, which "
+    "has not become small. The model may be feasible but wrong, as u = 0 is for many equations. Check the "
+    "fit. If it is poor, train for more steps, try another lr, or raise Options.gentle_start_steps.",
+    "limit": "The linear solves keep hitting their iteration limit, so the steps are inexact. Pass "
+    'jacobian="dense" or a preconditioner, or raise Options.max_krylov_iterations.',
+    "collapse": "The merit parameter has collapsed to {tau:.1e}, so the loss hardly counts any more. Scale the loss "
+    "down, and remove constraints that are redundant or whose gradient vanishes at a solution.",
+}
+_EXPLAIN_A_STALL = {"infeasible", "kink", "degenerate", "noisy"}
 
 
 class Alerts(Part):
     least_violation = Kept("least_violation", math.inf)
     stalled = Kept("stalled_steps", 0)  # rises with each step that expects no progress, until there is some
     limited = Kept("limited_steps", 0)  # rises with each solve that hits its limit, and falls with each that does not
+    overpowered = Kept("overpowered_steps", 0)
+    strict_steps = Kept("strict_steps", 0)
     given = Kept[tuple[str, ...]]("warnings", ())
 
-    def watch(self, report: Report, scaled: Scaled, normal: Normal, options: Options) -> str | None:
+    def __init__(self, state: State, scaled: Scaled, watches_fit: bool) -> None:
+        super().__init__(state)
+        self._scaled, self._here, self._watches_fit = scaled, scaled.linearization, watches_fit
+
+    def watch(self, report: Report, normal: Normal, options: Options) -> str | None:
         """Return a warning that has not been given before, if one is due."""
-        if report.gentle_start:
+        if not report.gentle_start:
+            self._count(report, normal)
+        found = self._finding(report, options)
+        if found is None:
             return None
-        stuck = _is_stuck(scaled, normal)
+        kind, name = found
+        self.given = (*self.given, kind)
+        named = label("" if name == "constraint" else name)
+        return _MESSAGES[kind].format(label=named, name=name, violation=report.violation, tau=report.merit_parameter)
+
+    def _count(self, report: Report, normal: Normal) -> None:
+        stuck = _is_stuck(self._scaled, normal)
         if report.violation < 0.9 * self.least_violation or not self.stalled:
             self.least_violation, self.stalled = report.violation, int(stuck)
         else:
             self.stalled = max(self.stalled + (1 if stuck else -3), 0)
         self.limited = max(self.limited + (1 if report.outcome == "iteration_limit" else -1), 0)
-        if self.stalled >= _STALLED_STEPS:
-            worst = max(report.violations, key=lambda name: report.violations[name], default="constraint")
-            return self._once(
-                "infeasible",
-                f"The constraints look infeasible: the violation has stayed near {report.violation:.1e} for "
-                f"{_STALLED_STEPS} steps (worst: '{worst}'), and no nearby point lowers it. Look for constraints that "
-                "contradict each other, or use fewer constraints, a larger model or another starting point.",
+        lost = self._watches_fit and Opposition(self.state).overpowers
+        self.overpowered = max(self.overpowered + (1 if lost else -1), 0)
+        self.strict_steps += 1
+
+    def _finding(self, report: Report, options: Options) -> tuple[str, str] | None:
+        given, continuity = set(self.given), Fixed(self.state)
+        if continuity.is_noisy and "noisy" not in given:
+            return "noisy", self._noisiest(continuity)
+        if report.gentle_start:
+            return None
+        names = sorted(report.violations, key=lambda name: -report.violations[name]) or ["constraint"]
+        explained = given & _EXPLAIN_A_STALL
+        if self.stalled >= _STALLED_STEPS and not explained:
+            return self._diagnosed(names[0]) or (
+                "kink" if self._holds(Row.has_kink, names[0]) else "infeasible",
+                names[0],
             )
-        if self.limited >= _LIMITED_STEPS:
-            return self._once(
-                "limit",
-                "The linear solves keep hitting their iteration limit, so the steps are inexact. Pass "
-                'jacobian="dense" or a preconditioner, or raise Options.max_krylov_iterations.',
-            )
-        if report.merit_parameter < _COLLAPSE * options.merit_parameter and "infeasible" not in self.given:
-            return self._once(
-                "collapse",
-                f"The merit parameter has collapsed to {report.merit_parameter:.1e}, so the loss hardly counts any "
-                "more. Scale the loss down, and remove constraints that are redundant or whose gradient vanishes at a "
-                "solution.",
-            )
+        if self.strict_steps in _PROBED_AT and not explained:
+            count = self._here.ranks.agree(min(len(names), _MOST_PROBED))[0]  # shards may have different tensors
+            for name in (names * _MOST_PROBED)[: int(count)]:
+                if found := self._diagnosed(name):
+                    return found
+        if self.overpowered >= _OVERPOWERED_STEPS and not given & {"overpowered", *_EXPLAIN_A_STALL}:
+            return "overpowered", ""
+        if self.limited >= _LIMITED_STEPS and "limit" not in given:
+            return "limit", ""
+        if report.merit_parameter < _COLLAPSE * options.merit_parameter and not given & {"collapse", *explained}:
+            return "collapse", ""
         return None
 
-    def _once(self, kind: str, message: str) -> str | None:
-        if kind in self.given:
+    def _diagnosed(self, name: str) -> tuple[str, str] | None:
+        if not self._holds(Row.only_touches_zero, name):
             return None
-        self.given = (*self.given, kind)
-        return message
+        return "kink" if self._holds(Row.has_kink, name) else "degenerate", name
+
+    def _holds(self, test: Callable[[Row], bool], name: str) -> bool:
+        """Whether it does on any rank."""
+        try:
+            row = worst_row(self._here, name)
+            holds = row is not None and test(row)
+        except Exception:  # the probe left the function's domain, which is no fault of this step
+            holds = False
+        return bool(self._here.ranks.agree(holds)[0])
+
+    def _noisiest(self, continuity: Fixed) -> str:
+        leaves = self._here.leaves
+        if continuity.jump is None or not leaves:
+            return "constraint"
+        sizes = [largest(piece).item() for piece in continuity.jump.split_with_sizes([leaf.size for leaf in leaves])]
+        return leaves[sizes.index(max(sizes))].name or "constraint"
 
 
 def _is_stuck(scaled: Scaled, normal: Normal) -> bool:
     """A network near feasibility gains little per step too, so a small violation must be all but stationary."""
-    here, c_norm = scaled.linearization, scaled.c_norm
-    far = c_norm > 1e-2 * scaled.x_norm * math.sqrt(here.row_count / len(here.x))
+    c_norm = scaled.c_norm
+    far = c_norm > 1e-2 * scaled.typical
     return c_norm > 100 * scaled.noise and normal.predicted_norm > (1 - (1e-2 if far else 1e-6)) * c_norm

@@ -3,7 +3,7 @@
 import copy
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any, ClassVar, get_args
 
 import torch
@@ -22,7 +22,7 @@ from sisqo_torch.jacobian.choice import Choice, JacobianChoice
 from sisqo_torch.optim import checkpoint, store
 from sisqo_torch.optim.closure import Closure
 from sisqo_torch.optim.method import Method
-from sisqo_torch.optim.replicas import Distribution, check_agreement, connect
+from sisqo_torch.optim.replicas import Distribution, check_agreement, connect, refuse_partitioning
 from sisqo_torch.optim.restoration import restore
 from sisqo_torch.options import Options, is_number
 from sisqo_torch.ranks import ALONE, Ranks
@@ -51,6 +51,8 @@ class ConstrainedOptimizer(Optimizer):
         check_group(defaults)
         self._constraints, self._choice, self._options = ConstraintSet(constraints), choice, options
         self._distributed, self._process_group = distributed, process_group
+        if self._constraints.functions:
+            refuse_partitioning()
         super().__init__(params, defaults)
         self._groups()
         self._publish()  # torch's checkpoint tools take a step on an optimizer whose state is empty
@@ -89,16 +91,15 @@ class ConstrainedOptimizer(Optimizer):
             closure: clears the gradients, computes the loss, calls `backward()` and returns the loss.
         """
         objective, ranks = self._closure(closure), self._ranks()
-        loss = objective.run()
+        with ranks.reporting() if closure is not None else nullcontext():
+            loss = objective.run()
         groups = self._groups()
-        with self._atomically(groups.flat) as x, objective.arithmetic:
+        with objective.arithmetic, self._atomically(groups.flat) as x:
             gradient, state = groups.finite_gradient(ranks), store.opened(self.state, groups, self._moments)
             here, violations = self._linearize(state, groups.flat, ranks, x, gradient)
-            method = self._method(state, groups)
+            point = Point(here, groups, gradient, gradient[:0], lambda d: objective.gradient_after(d, here))
             with here.explaining():
-                force = torch.zeros_like(x) if method.y is None else here.transpose(method.y)
-                point = Point(here, groups, gradient, force, lambda step: objective.gradient_after(step, here))
-                step, warning = method.step(point, violations)
+                step, warning = self._method(state, groups).step(point, violations)
             if warning:
                 warnings.warn(warning, ConstraintWarning, stacklevel=4)
             if step is not None:
@@ -118,8 +119,9 @@ class ConstrainedOptimizer(Optimizer):
         if type(max_steps) is not int or max_steps < 0:
             raise ValueError(f"Invalid max_steps: {max_steps!r} (expected an integer of at least 0)")
         groups = self._groups()
-        flat, state = groups.flat, store.opened(self.state, groups, self._moments)
-        with self._atomically(flat) as x, ExactArithmetic(flat.device):
+        flat = groups.flat
+        with ExactArithmetic(flat.device), self._atomically(flat) as x:
+            state = store.opened(self.state, groups, self._moments)
             here = self._linearize(state, flat, self._ranks(), x, None)[0]
             with here.explaining():
                 result = restore(self._method(state, groups), here, tol, max_steps)

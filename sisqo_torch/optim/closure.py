@@ -41,7 +41,7 @@ class Closure:
             for tensor in flat.tensors:
                 tensor.grad = None
             with (
-                linearization.ranks.together(),
+                linearization.ranks.reporting(),
                 flat.visiting(point, linearization.x),
                 self._random,
                 self._shield(),

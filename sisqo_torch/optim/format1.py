@@ -5,6 +5,7 @@ from typing import Any
 
 from torch import Tensor
 
+from sisqo_torch.curvature.adam import MOST_GAIN
 from sisqo_torch.flat import as_real
 
 _MEMORY = {
@@ -54,6 +55,7 @@ def migrated(old: dict[str, Any], parameters: Sequence[Tensor]) -> tuple[dict[Te
         "gram_eigenpairs" if dense else "sketch_eigenpairs": spectrum and (spectrum["vectors"], spectrum["values"]),
         "secant_pairs": pairs and (pairs["steps"], pairs["changes"]),
         "projected_gradient_energy": moments and moments["energy"],
+        "gain_ceiling": MOST_GAIN,  # it was a constant
     }
     sources = ((memory, _MEMORY), (cache, _CACHE), (old["alerts"], _ALERTS), (old["gentle_start"], _GENTLE_START))
     record |= {new: source[name] for source, names in sources for name, new in names.items()}

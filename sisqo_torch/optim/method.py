@@ -15,9 +15,11 @@ from sisqo_torch.jacobian.subproblem import ScaledSubproblem
 from sisqo_torch.optim.alerts import Alerts
 from sisqo_torch.options import Options
 from sisqo_torch.report import Outcome, Report
-from sisqo_torch.safeguards.correction import Correction, corrected, uncorrected
+from sisqo_torch.safeguards.continuity import Change, Continuity, Fixed
+from sisqo_torch.safeguards.correction import Correction, FactoredCorrection, Uncorrected
 from sisqo_torch.safeguards.damping import TrustRegion, Undamped
 from sisqo_torch.safeguards.gentle_start import AtOnce
+from sisqo_torch.safeguards.opposition import Opposition
 from sisqo_torch.safeguards.trial import Move
 from sisqo_torch.state import Kept, Part, State
 from sisqo_torch.step.iteration import Iteration, iterate
@@ -32,6 +34,7 @@ class Method(Part):
     """A subclass chooses the parts."""
 
     effort: ClassVar[Effort]
+    watches_fit: ClassVar[bool] = False  # the loss is taken to be a network's fit, which the constraints should keep
     relative_merit = True  # τ is measured against the gradient's size, so that the loss's scale has no say
 
     steps = Kept("steps", 0)
@@ -39,12 +42,18 @@ class Method(Part):
     tau = Kept[float | None]("merit_parameter", None)
     xi = Kept[float | None]("ratio_parameter", None)
     kkt_norm = Kept("kkt_norm", math.inf, "rows", "parameters")
+    peak_lr = Kept("peak_learning_rate", 0.0)
     report = Kept[dict[str, Any] | None]("report", None)
 
     def __init__(self, state: State, groups: Groups, choice: Choice, options: Options) -> None:
         super().__init__(state)
         self.groups, self.choice, self.options = groups, choice, options
         self.jacobian_reuse = options.jacobian_reuse
+
+    @property
+    def decay(self) -> float:
+        """The learning rate over its peak so far."""
+        return self.groups.lr / self.peak_lr if self.groups.lr else 1.0
 
     def curvature(self) -> Curvature:
         raise NotImplementedError
@@ -55,36 +64,61 @@ class Method(Part):
     def search(self, point: Point, scaled: Scaled, problem: ScaledSubproblem) -> Search[ScaledSubproblem, Move]:
         raise NotImplementedError
 
-    def gentle_start(self, point: Point) -> AtOnce:
+    def gentle_start(self, here: Linearization) -> AtOnce:
         return AtOnce(self.state)
 
-    def correction(self) -> Correction:
-        return corrected if self.options.correction else uncorrected
+    def correction(self, problem: ScaledSubproblem) -> Uncorrected:
+        if not self.options.correction:
+            return Uncorrected()
+        return (FactoredCorrection if problem.solver.factored else Correction)(self.options)
 
     def least_damping(self, here: Linearization) -> float:
         return min(_ROUNDING_DAMPING * here.eps**2, 1e-3)
 
     def step(self, point: Point, violations: dict[str, Any]) -> tuple[Tensor | None, str | None]:
         """Return the step and any warning. `violations` holds the report's fields once the host has been read."""
-        here, options, groups = point.linearization, self.options, self.groups
-        curvature, gentle_start = self.curvature(), self.gentle_start(point)
+        continuity = (Continuity if self.options.damping else Fixed)(self.state)
+        if self.y is None and self.steps:
+            continuity.count(None)
+        self.peak_lr, self.steps = max(self.peak_lr, self.groups.lr), self.steps + 1
+        undo = self.state.mark()
+        try:
+            continuity.compare(point.linearization)
+            return self._attempt(point, violations, continuity, continuity.keeps_changing)
+        except Change as change:
+            undo()
+            continuity.count(change)
+            return self._attempt(point, violations, continuity, True)
+
+    def _attempt(
+        self, point: Point, violations: dict[str, Any], continuity: Fixed, new_rows: bool
+    ) -> tuple[Tensor | None, str | None]:
+        options, groups, here = self.options, self.groups, point.linearization
+        curvature, gentle_start, opposition = self.curvature(), self.gentle_start(here), Opposition(self.state)
+        route = self.choice.route(self.state, here, options, self.jacobian_reuse, curvature.is_diagonal)
+        if new_rows:
+            self.y, self.kkt_norm, route.age = None, math.inf, None
+        point = point._replace(force=torch.zeros_like(here.x) if self.y is None else here.transpose(self.y))
+        self.y = y = torch.zeros_like(here.c) if self.y is None else self.y
+        opposition.measure(point)
         gradient, variables = curvature.model(point)
         tau, xi = self.tau or options.merit_parameter, self.xi or options.ratio_parameter
-        self.steps += 1
-        always = {"step": self.steps, "beta": groups.beta, "gentle_start": gentle_start.active}
+        report: dict[str, Any] = {"step": self.steps, "beta": groups.beta, "gentle_start": gentle_start.active}
         if groups.lr == 0:
             here.ranks.read()
-            self.report = always | violations | {"outcome": "paused", "merit_parameter": tau, "ratio_parameter": xi}
+            self.report = report | violations | {"outcome": "paused", "merit_parameter": tau, "ratio_parameter": xi}
             return None, None
 
-        route = self.choice.route(self.state, here, options, self.jacobian_reuse)
-        y = torch.zeros_like(here.c) if self.y is None else self.y
-        scaled = scale(route, here, variables, groups.ratios, gradient, y, point.force)
-        problem = subproblem(scaled, curvature.hessian(), self.choice.preconditioner, self.effort, options)
+        left_alone = continuity.left_alone(here, self.decay)
+        scaled = scale(route, here, variables, groups.ratios, gradient, y, point.force, left_alone)
+        boost = gentle_start.advance(self.decay, opposition.share)
+        hessian = curvature.hessian()
+        hessian = hessian._replace(t=boost * hessian.t)
+        problem = subproblem(scaled, hessian, self.choice.preconditioner, self.effort, options)
         damping = Undamped(self.state)
         if options.damping:
-            least = max(self.least_damping(here), gentle_start.least_damping(point))
-            damping = TrustRegion(self.state, self.first_radius(scaled), least)
+            least, usual = max(self.least_damping(here), gentle_start.least_damping), self.first_radius(scaled)
+            damping = TrustRegion(self.state, usual, least, continuity.most_radius(boost * usual))
         unit = _MERIT_UNIT / (scaled.gradient_norm or 1.0) if self.relative_merit else 1.0
         merit = Merit(tau * unit, xi, self.kkt_norm)
 
@@ -94,26 +128,26 @@ class Method(Part):
         self.y = y = scaled.times_row_scale(done.y).to(y.dtype)
         self.tau = tau if done.merit.tau == merit.tau else done.merit.tau / unit
         self.xi, self.kkt_norm = done.merit.xi, done.merit.kkt_norm
-        curvature.learn(point, Taken(move.step, y, direction.vectors.dual_force, scaled.held.variables))
+        continuity.learn(scaled, normal, move)
+        lasting = not continuity.keeps_changing
+        opposition.learn(done.y, None if lasting else here.transpose(y))
+        force, variables = direction.vectors.dual_force, scaled.held.variables
+        curvature.learn(point, Taken(move.step, y, force, variables, move.is_linear(scaled), lasting))
         damping.learn(done.problem, normal, move, direction.measures.uu, direction.status)
-        gentle_start.learn(scaled, normal)
-        route.learn(normal.iterations + direction.iterations + move.iterations, scaled.c_norm)
-        report: dict[str, Any] = (
-            always
-            | violations
-            | _described(done)
-            | {
-                "merit_parameter": self.tau,
-                "ratio_parameter": self.xi,
-                "jacobian_products": here.products,
-                "jacobian": route.name,
-                "jacobian_age": scaled.held.age,
-                "preconditioner": "user" if callable(self.choice.preconditioner) else scaled.held.preconditioner,
-                "trust_radius": damping.radius,
-            }
+        if lasting:
+            gentle_start.learn(scaled, normal)
+        route.learn(normal.iterations + direction.iterations + move.iterations, scaled.c_norm, done.problem.mu)
+        self.report = report = report | violations | _described(done)
+        report.update(
+            merit_parameter=self.tau,
+            ratio_parameter=self.xi,
+            jacobian_products=here.products,
+            jacobian=route.reported,
+            jacobian_age=scaled.held.age,
+            preconditioner="user" if callable(self.choice.preconditioner) else scaled.held.preconditioner,
+            trust_radius=damping.radius,
         )
-        self.report = report
-        return move.step, Alerts(self.state).watch(Report(**report), scaled, normal, options)
+        return move.step, Alerts(self.state, scaled, self.watches_fit).watch(Report(**report), normal, options)
 
 
 def _described(done: Iteration[ScaledSubproblem, Move]) -> dict[str, Any]:

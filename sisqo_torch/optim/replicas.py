@@ -1,5 +1,6 @@
 """Joins the processes of a distributed run, and checks that they are solving the same problem."""
 
+import inspect
 from typing import Literal, NamedTuple
 
 import torch
@@ -23,6 +24,18 @@ def connect(distribution: Distribution, group: "dist.ProcessGroup | None", devic
     if distribution == "off" or not (dist.is_available() and dist.is_initialized()) or dist.get_world_size(group) == 1:
         return BatchingRanks()
     return ProcessGroupRanks(group, distribution == "sharded", device)
+
+
+def refuse_partitioning() -> None:
+    """Raise if the optimizer is being built on one rank's part of the parameters, which nothing else gives away."""
+    frame = inspect.currentframe()
+    while frame := frame and frame.f_back:
+        builder = frame.f_locals.get("self") if frame.f_code.co_name == "_init_local_optimizer" else None
+        if getattr(builder, "world_size", 1) > 1:
+            raise ValueError(
+                "ZeroRedundancyOptimizer is not supported: it gives each rank a part of the parameters, and the "
+                "constraints tie them all together. Give every rank all of them, under DistributedDataParallel."
+            )
 
 
 def check_agreement(linearization: Linearization, gradient: Tensor | None) -> None:

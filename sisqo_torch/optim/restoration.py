@@ -11,7 +11,7 @@ from sisqo_torch.jacobian.assembly import Effort, scale, subproblem
 from sisqo_torch.linalg.system import Status
 from sisqo_torch.optim.method import Method
 from sisqo_torch.report import Restoration
-from sisqo_torch.safeguards.correction import corrected
+from sisqo_torch.safeguards.correction import Correction
 from sisqo_torch.safeguards.damping import TrustRegion
 from sisqo_torch.safeguards.trial import Move, try_step
 from sisqo_torch.state import State
@@ -43,19 +43,22 @@ def restore(method: Method, here: Linearization, tol: float, max_steps: int) -> 
 
 def _step(method: Method, state: State, here: Linearization, variables: Variables) -> Tensor | None:
     options, zero = dataclasses.replace(method.options, damping=True), torch.zeros_like(here.x)
-    route = method.choice.route(state, here, options, reuse=1)
+    route = method.choice.route(state, here, options, reuse=1, diagonal=True)
     scaled = scale(route, here, variables, (), zero, torch.zeros_like(here.c), zero)._replace(noise=0.0)
     problem = subproblem(scaled, Hessian(1.0), method.choice.preconditioner, _EFFORT, options)
     region = TrustRegion(state, max(scaled.x_norm, 1.0), min(here.eps**2, 1e-3))
+    correction = Correction(options)
     for _ in range(_MOST_TRIALS):
         problem, normal = region.bounded(problem, lambda posed: normal_step(posed, options))
         if normal.length == 0:
             break
-        trial = try_step(scaled, problem, normal.v, torch.add(normal.residual, normal.w, alpha=-problem.mu), 1.0)
-        trial = corrected(scaled, problem, trial, options, True)
+        trial = try_step(
+            scaled, problem, normal.v, torch.add(normal.residual, normal.w, alpha=-problem.mu), 1.0, correction.prepare
+        )
+        trial = correction.apply(scaled, problem, trial, True)
         if trial.reached_norm < scaled.c_norm:
             region.learn(problem, normal, Move(trial.step, StepSize(1, 1, 1), trial.excess(0.0)), 0.0, Status.CONVERGED)
-            route.learn(normal.iterations, scaled.c_norm)
+            route.learn(normal.iterations, scaled.c_norm, problem.mu)
             return trial.step
         region.mu, region.radius = problem.mu, min(region.radius, normal.length) / 4
     return None

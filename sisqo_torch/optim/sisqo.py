@@ -45,7 +45,7 @@ class PaperMethod(Method):
 
     def search(self, point: Point, scaled: Scaled, problem: ScaledSubproblem) -> Backtracking:
         lipschitz = AlongStep if self.options.local_curvature else TowardsRandomPoint
-        return Backtracking(scaled, lipschitz(self._given, point), self.correction())
+        return Backtracking(scaled, lipschitz(self._given, point), self.correction(problem))
 
 
 class SISQO(ConstrainedOptimizer):

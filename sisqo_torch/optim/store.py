@@ -5,12 +5,11 @@ belongs to the whole problem. The record stands in a tuple, which `torch.distrib
 it would load a dict key by key and shape by shape, into a new optimizer that has neither yet.
 """
 
-from collections.abc import MutableMapping, Sequence
+from collections.abc import Callable, MutableMapping, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_leaves, tree_map_only
 
 from sisqo_torch.derivatives.linearization import Linearization
 from sisqo_torch.flat import FlatParameters, as_real
@@ -60,10 +59,7 @@ def opened(entries: Entries, groups: Groups, moments: Sequence[str]) -> State:
 def fit_to_rows(state: State, here: Linearization) -> None:
     """Drop what was kept about rows that have changed in number."""
     leaves = tuple(map(tuple, here.leaves))
-    resized = state.shared.get("constraint_layout", leaves) != leaves
-    if here.ranks.size > 1:
-        resized = bool(here.ranks.read(maxima=[here.x.new_full((), resized)])[0])
-    if resized:
+    if here.ranks.agree(state.shared.get("constraint_layout", leaves) != leaves)[0]:
         state.shared = without(state.shared, "rows") | {"constraints_resized": True}
     state.shared |= {"constraint_layout": leaves, "constraint_nesting": here.nesting}
 
@@ -80,19 +76,23 @@ def commit(entries: Entries, own: dict[Tensor, dict[str, Any]], record: dict[str
 
 def moved(record: dict[str, Any], device: torch.device, dtype: torch.dtype) -> dict[str, Any]:
     """Return the record on `device`, for parameters of `dtype`."""
-    dtypes, y = {leaf.dtype for leaf in tree_leaves(record) if isinstance(leaf, Tensor)}, record.get("multipliers")
+    dtypes: set[torch.dtype] = set()
+    _mapped(record, lambda tensor: dtypes.add(tensor.dtype))
+    y = record.get("multipliers")
     if y is None or y.dtype != dtype or (torch.float64 in dtypes and widest_dtype(device) != torch.float64):
         # A kept Jacobian mixes dtypes, and is only as accurate as the old ones: the next step forms it anew.
-        record = tree_map_only(Tensor, lambda tensor: tensor.to(dtype), without(record, "dtype"))
-    return tree_map_only(Tensor, lambda tensor: tensor.to(device), record)
+        record = _mapped(without(record, "dtype"), lambda tensor: tensor.to(dtype))
+    return _mapped(record, lambda tensor: tensor.to(device))
 
 
 def placed(entries: dict[Tensor, dict[str, Any]], flat: FlatParameters) -> dict[Tensor, dict[str, Any]]:
     """Return the parameters' own entries with the device and dtype of the flat vectors."""
-    return {
-        parameter: {
-            name: value.to(flat.dtype).to(flat.device) if isinstance(value, Tensor) else value
-            for name, value in entry.items()
-        }
-        for parameter, entry in entries.items()
-    }
+    return _mapped(entries, lambda tensor: tensor.to(flat.dtype).to(flat.device))
+
+
+def _mapped(value: Any, function: Callable[[Tensor], Any]) -> Any:
+    if isinstance(value, dict):
+        return {key: _mapped(item, function) for key, item in value.items()}
+    if isinstance(value, tuple):
+        return tuple(_mapped(item, function) for item in value)
+    return function(value) if isinstance(value, Tensor) else value

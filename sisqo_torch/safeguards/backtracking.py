@@ -9,7 +9,7 @@ from sisqo_torch.jacobian.assembly import Scaled
 from sisqo_torch.jacobian.subproblem import ScaledSubproblem
 from sisqo_torch.linalg.system import NotFinite
 from sisqo_torch.ranks import largest
-from sisqo_torch.safeguards.correction import Correction
+from sisqo_torch.safeguards.correction import Uncorrected
 from sisqo_torch.safeguards.trial import MOST_TRIALS, Move, try_step
 from sisqo_torch.step.parts import Direction
 from sisqo_torch.step.step_size import MeritModel, StepSize
@@ -18,7 +18,7 @@ _SLACK = 0.75  # were the measured curvature to allow half the tried step, the m
 
 
 class Backtracking:
-    def __init__(self, scaled: Scaled, lipschitz: AlongStep, correction: Correction) -> None:
+    def __init__(self, scaled: Scaled, lipschitz: AlongStep, correction: Uncorrected) -> None:
         self._scaled, self._lipschitz, self._correction = scaled, lipschitz, correction
 
     def measure(self, problem: ScaledSubproblem, direction: Direction) -> tuple[float, float]:
@@ -48,8 +48,10 @@ class Backtracking:
             alpha = size.alpha
             if (square := alpha**2 * model.dd) == 0:
                 break
-            trial = try_step(scaled, problem, direction.vectors.d, direction.vectors.predicted, alpha)
-            trial = self._correction(scaled, problem, trial, model.options, True)
+            trial = try_step(
+                scaled, problem, direction.vectors.d, direction.vectors.predicted, alpha, self._correction.prepare
+            )
+            trial = self._correction.apply(scaled, problem, trial, True)
             iterations, excess = iterations + trial.iterations, trial.excess(scaled.noise)
             if given_Gamma is None:
                 Gamma = 2 * excess / square

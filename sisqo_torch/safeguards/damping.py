@@ -35,11 +35,10 @@ class Undamped(Part):
 class TrustRegion(Undamped):
     mu = Kept("damping", 0.0)
 
-    def __init__(self, state: State, first_radius: float, least_damping: float) -> None:
+    def __init__(self, state: State, first_radius: float, least_damping: float, most_radius: float = math.inf) -> None:
         super().__init__(state)
         self._least = least_damping
-        if math.isinf(self.radius):
-            self.radius = first_radius
+        self.radius = min(first_radius if math.isinf(self.radius) else self.radius, most_radius)
 
     def bounded(self, problem: ScaledSubproblem, solve: NormalSolve) -> tuple[ScaledSubproblem, Normal]:
         """Raise μ until the normal step fits the radius. Clipping it instead would keep its least reliable parts."""

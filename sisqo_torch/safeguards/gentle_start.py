@@ -1,18 +1,23 @@
 """Eases the constraints in, so that they do not pull an untrained network into a feasible but useless state.
 
 With damping μ the step is an implicit one on the loss plus a quadratic penalty of weight 1/(tμ). The gentle start
-holds μ above a falling floor: from where the constraints hardly count, to where the trust region can take over.
+holds μ above a floor, which falls while the fit is kept and rises again when the constraints oppose the loss.
 """
 
 import math
 
-from sisqo_torch.curvature.base import Point
 from sisqo_torch.jacobian.assembly import Scaled
 from sisqo_torch.state import Kept, Part, State
 from sisqo_torch.step.parts import Normal
 
 _FIRST_DAMPING, _LAST_DAMPING = 1e3, 1e-5  # above and below the eigenvalues of JJᵀ that matter, for unit rows
-_DECAYED = 0.4  # the share of its peak at which the learning rate ends it: the rest of the run closes the gap
+_EARLIEST = 2 / 3  # of its most steps; a network needs time at each weight to carry its fit beyond the data
+_DECAYED = 0.4  # a learning rate that decays to this share of its peak tells of a shorter run
+_OPPOSED = 0.15  # healthy runs stay below this share of the gradient, and trapped ones are above it
+_FEEDBACK = 0.005  # progress per step and per `_OPPOSED`: the floor moves by a tenth
+_LATE_STEPS, _LATE_DECAYS = 0.75, (0.3, 0.05)  # from here on the floor falls whatever that does to the fit
+_CUT = 0.9  # a lone fall to below this share of the learning rate is a cut, which says nothing of the run's length
+_CATCH_UP = 0.995  # per step afterwards, on a learning rate that has waited; the fit has yet to settle
 _SATISFIED = 0.9  # once this share of the normal step's gain is real, the floor holds nothing back
 _RELEASE = 0.012  # then, and afterwards, the floor falls by a fifth per step; dropping it at once jolts the network
 _GONE = 2.0
@@ -21,10 +26,17 @@ _GONE = 2.0
 class AtOnce(Part):
     """The paper's choice."""
 
-    active = False
+    @property
+    def active(self) -> bool:
+        return False
 
-    def least_damping(self, point: Point) -> float:
+    @property
+    def least_damping(self) -> float:
         return 0.0
+
+    def advance(self, decay: float, opposition: float) -> float:
+        """Return a factor on the learning rate. `decay` is that over its peak, and `opposition` a share of g."""
+        return 1.0
 
     def learn(self, scaled: Scaled, normal: Normal) -> None:
         pass
@@ -32,18 +44,55 @@ class AtOnce(Part):
 
 class GentleStart(AtOnce):
     progress = Kept("gentle_start_progress", 0.0)  # it is over at 1
+    allowed = Kept("gentle_start_allowed_progress", 0.0)  # what it would be had nothing opposed it
+    steps = Kept("gentle_start_steps", 0)
+    rate = Kept("gentle_start_rate", 0.0)  # the learning rate in use, over its peak
+    steady_decay = Kept("gentle_start_steady_decay", 1.0)  # the decay without its cuts
+    last_decay = Kept("gentle_start_last_decay", 1.0)
+    was_falling = Kept("gentle_start_was_falling", False)
 
-    def __init__(self, state: State, most_steps: int, decay: float) -> None:
-        """`decay` is the learning rate over its peak."""
+    def __init__(self, state: State, most_steps: int) -> None:
         super().__init__(state)
-        # The root makes this rise about linearly under a cosine decay.
-        self.progress = max(self.progress, min(math.sqrt((1 - decay) / (1 - _DECAYED)), 1.0))
-        self.active, self._pace = self.progress < 1, (1 + 1e-9) / most_steps
+        self._most_steps = most_steps
 
-    def least_damping(self, point: Point) -> float:
+    @property
+    def active(self) -> bool:
+        return self.progress < 1
+
+    @property
+    def least_damping(self) -> float:
         return _FIRST_DAMPING * (_LAST_DAMPING / _FIRST_DAMPING) ** self.progress if self.progress < _GONE else 0.0
+
+    def advance(self, decay: float, opposition: float) -> float:
+        change, self.last_decay = min(decay / self.last_decay, 1.0), decay
+        if not self.active:
+            self.progress = min(self.progress + _RELEASE, _GONE)
+            self.rate = max(decay, self.rate * change * _CATCH_UP)
+            return self.rate / decay
+        before = self.steady_decay
+        self.steady_decay *= change if change > _CUT or self.was_falling else 1.0
+        self.was_falling, self.steps = change < 1, self.steps + 1
+        pace = max(1 / (_EARLIEST * self._most_steps), _due(self.steady_decay) - _due(before))
+        self.allowed = max(self.allowed, self.progress) + pace
+        room = max(1 - opposition / _OPPOSED, -2.0)
+        wanted = min(self.progress + _FEEDBACK * room + pace * (room > 0.5), self.allowed)
+        self.progress = min(max(wanted, self._overdue()), 1.0)
+        # A lower learning rate would leave the loss no way to answer the constraints, so it waits for the progress.
+        self.rate = max(decay, 1 - (1 - _DECAYED) * self.progress**2)
+        return self.rate / decay
+
+    def _overdue(self) -> float:
+        """The progress that it takes, whatever that does to the fit, if the run is to end feasible."""
+        by_steps = (self.steps / self._most_steps - _LATE_STEPS) / (1 - _LATE_STEPS)
+        by_decay = math.log(self.steady_decay / _LATE_DECAYS[0]) / math.log(_LATE_DECAYS[1] / _LATE_DECAYS[0])
+        return max(by_steps, by_decay, 0.0)
 
     def learn(self, scaled: Scaled, normal: Normal) -> None:
         gain, real_gain = scaled.c_norm - normal.residual_norm, scaled.c_norm - normal.predicted_norm
-        satisfied = scaled.c_norm > 100 * scaled.noise and real_gain > _SATISFIED * gain > 0
-        self.progress = min(self.progress + (self._pace + _RELEASE * satisfied if self.active else _RELEASE), _GONE)
+        if self.active and scaled.c_norm > 100 * scaled.noise and real_gain > _SATISFIED * gain > 0:
+            self.progress += _RELEASE
+
+
+def _due(rate: float) -> float:
+    """The root makes this rise about linearly under a cosine decay."""
+    return min(math.sqrt(max(1 - rate, 0.0) / (1 - _DECAYED)), 1.0)

@@ -1,6 +1,7 @@
 """The true constraints at the end of a step."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -11,7 +12,10 @@ from sisqo_torch.jacobian.subproblem import ScaledSubproblem
 from sisqo_torch.linalg.system import NotFinite
 from sisqo_torch.step.step_size import StepSize
 
+Prepare = Callable[[ScaledSubproblem, Tensor], None]
+
 MOST_TRIALS = 30  # each is at most a fraction of the last, so by then the step is lost in rounding
+_LINEAR, _HARMLESS = 0.03, 0.3  # steps that are lengthened past both set off bursts of violation
 
 
 class Move(NamedTuple):
@@ -25,6 +29,12 @@ class Move(NamedTuple):
     shortened: bool = False  # the constraints' curvature ruled out the first trial
     lipschitz: float = 0.0
     jacobian_lipschitz: float = 0.0
+    error: float = 0.0  # of the linearization at the trial point
+    length: float = 0.0
+
+    def is_linear(self, scaled: Scaled) -> bool:
+        """Whether the error was slight beside the step, or beside the violation that was there anyway."""
+        return self.error <= _LINEAR * self.length + _HARMLESS * scaled.c_norm + scaled.noise
 
 
 class Trial(NamedTuple):
@@ -47,16 +57,20 @@ class Trial(NamedTuple):
 
 
 def value_after(scaled: Scaled, step: Tensor) -> Tensor:
-    return scaled.times_row_scale(scaled.linearization.value_at(scaled.linearization.x + step))
+    value = scaled.linearization.value_at(scaled.linearization.x + step)
+    return scaled.times_row_scale(value if scaled.left_alone is None else value - scaled.left_alone)
 
 
-def try_step(scaled: Scaled, problem: ScaledSubproblem, d: Tensor, predicted: Tensor, alpha: float) -> Trial:
+def try_step(
+    scaled: Scaled, problem: ScaledSubproblem, d: Tensor, predicted: Tensor, alpha: float, prepare: Prepare
+) -> Trial:
     """Try αd. The linearization gives `predicted` for the whole of d."""
     if alpha != 1:
         d, predicted = alpha * d, scaled.c.lerp(predicted, alpha)
     step = scaled.to_step(d)
     reached = value_after(scaled, step)
     error = reached - predicted
+    prepare(problem, error)
     squares = problem.data.ranks.read([torch.dot(z, z) for z in (reached, predicted, error)], [torch.dot(d, d)])
     reached_norm, predicted_norm, error_norm, length = map(math.sqrt, squares)
     if not math.isfinite(length):

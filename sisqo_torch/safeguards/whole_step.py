@@ -4,17 +4,21 @@ import math
 
 from sisqo_torch.jacobian.assembly import Scaled
 from sisqo_torch.jacobian.subproblem import ScaledSubproblem
-from sisqo_torch.safeguards.correction import Correction
+from sisqo_torch.safeguards.correction import Uncorrected
 from sisqo_torch.safeguards.trial import MOST_TRIALS, Move, try_step
 from sisqo_torch.state import Kept, Part, State
 from sisqo_torch.step.parts import Direction
 from sisqo_torch.step.step_size import MeritModel, StepSize
 
+# Past this error per unit of length a correction is not taken on trust, and ‖c‖ may at most double. Without that,
+# a high learning rate sets off bursts of violation, and the normal steps that follow wreck the fit.
+_CURVED, _MOST_GROWTH = 0.05, 2.0
+
 
 class WholeStep(Part):
     bounded_domain = Kept("bounded_domain", False)  # c has been seen to be NaN, so no point is taken unseen
 
-    def __init__(self, state: State, scaled: Scaled, correction: Correction) -> None:
+    def __init__(self, state: State, scaled: Scaled, correction: Uncorrected) -> None:
         super().__init__(state)
         self._scaled, self._correction = scaled, correction
 
@@ -24,11 +28,16 @@ class WholeStep(Part):
     def along(self, problem: ScaledSubproblem, direction: Direction, model: MeritModel) -> Move:
         scaled, alpha = self._scaled, model.beta
         for _ in range(MOST_TRIALS):
-            trial = try_step(scaled, problem, direction.vectors.d, direction.vectors.predicted, alpha)
+            trial = try_step(
+                scaled, problem, direction.vectors.d, direction.vectors.predicted, alpha, self._correction.prepare
+            )
             if not trial.is_wild(scaled):
-                trial = self._correction(scaled, problem, trial, model.options, self.bounded_domain)
-                size, excess = StepSize(alpha, alpha, model.beta), trial.excess(scaled.noise)
-                return Move(trial.step, size, excess, trial.corrected, trial.iterations, alpha < model.beta)
+                curved = trial.error_norm > _CURVED * trial.length + scaled.noise
+                trial = self._correction.apply(scaled, problem, trial, self.bounded_domain or curved)
+                if trial.reached_norm <= max(_MOST_GROWTH * scaled.c_norm, _CURVED * trial.length) + scaled.noise:
+                    size, excess = StepSize(alpha, alpha, model.beta), trial.excess(scaled.noise)
+                    move = Move(trial.step, size, excess, trial.corrected, trial.iterations, alpha < model.beta)
+                    return move._replace(error=trial.error_norm, length=trial.length)
             alpha /= 4
             self.bounded_domain |= not math.isfinite(trial.error_norm)
         return Move(excess=math.inf)

@@ -5,7 +5,7 @@ from typing import NamedTuple, Protocol, TypeVar
 
 from torch import Tensor
 
-from sisqo_torch.linalg.system import Operator, Solution, Status, StoppingRule, System
+from sisqo_torch.linalg.system import Operator, Status
 from sisqo_torch.ranks import Ranks
 from sisqo_torch.report import Outcome, Test
 from sisqo_torch.step.step_size import MeritModel
@@ -87,21 +87,13 @@ class Quadratic(NamedTuple):
         return self.ranks.total(self.jacobian.local_transpose(w))
 
 
-class TangentialSystem(System):
-    """A linear system whose solution gives u and δ."""
+class Solved(NamedTuple):
+    vectors: Vectors
+    iterations: int
+    status: Status
 
-    rhs: Tensor
-    preconditioner: Operator | None
 
-    def measure(self, z: Tensor, residual: Tensor) -> tuple[list[Tensor], list[Tensor]]:
-        """Return the sums and maxima from which `interpret` makes the measures of the iterate z."""
-        raise NotImplementedError
-
-    def interpret(self, values: list[float]) -> Measures:
-        raise NotImplementedError
-
-    def unpack(self, solution: Solution) -> Vectors:
-        raise NotImplementedError
+Judge = Callable[[Measures], bool]  # whether to stop at an iterate
 
 
 class Subproblem(Protocol):
@@ -116,11 +108,11 @@ class Subproblem(Protocol):
     def cauchy_point(self) -> Normal:
         """(7)."""
 
-    def tangential_system(self, normal: Normal, shift: float) -> TangentialSystem:
-        """Pose (10), with `shift` times the identity added to H."""
+    def tangential(self, normal: Normal, shift: float, judge: Judge) -> Solved:
+        """Iterate on (10), with `shift` times the identity added to H, until `judge` is content or no more can be done.
 
-    def solve(self, system: TangentialSystem, stop: StoppingRule) -> Solution:
-        """Run MINRES. Raises if it meets numbers that rule a direction out."""
+        It raises if it meets numbers that rule a direction out.
+        """
 
 
 P = TypeVar("P", bound=Subproblem)

@@ -5,13 +5,13 @@ import math
 import torch
 from torch import Tensor
 
-from sisqo_torch.linalg.system import Operator, Solution
+from sisqo_torch.linalg.system import Operator, Solution, System
 from sisqo_torch.ranks import largest
-from sisqo_torch.step.parts import Normal, Quadratic, TangentialSystem, Vectors
+from sisqo_torch.step.parts import Normal, Quadratic, Vectors
 from sisqo_torch.step.termination import Measures
 
 
-class SaddlePoint(TangentialSystem):
+class SaddlePoint(System):
     """Vectors are (u, δ). H gets `shift` times the identity added."""
 
     def __init__(self, data: Quadratic, normal: Normal, shift: float, preconditioner: Operator | None) -> None:
@@ -77,7 +77,7 @@ class SaddlePoint(TangentialSystem):
             residual_max=residual_max,
             rhs_max=rhs_max,
             kkt_norm=math.sqrt(dual + self.data.c_norm**2),
-            rounding=torch.finfo(self.rhs.dtype).eps * math.sqrt(rhs),
+            floor=torch.finfo(self.rhs.dtype).eps * math.sqrt(rhs),
         )
 
     def unpack(self, solution: Solution) -> Vectors:

@@ -2,7 +2,7 @@
 
 from sisqo_torch.linalg.system import Status
 from sisqo_torch.report import Outcome, Test
-from sisqo_torch.step.parts import Direction, Normal, Subproblem, TangentialSystem
+from sisqo_torch.step.parts import Direction, Normal, Subproblem
 from sisqo_torch.step.termination import Measures, Tests
 
 _MOST_SHIFTS = 8  # each is at least four times the last
@@ -10,37 +10,34 @@ _OUTCOMES: dict[Status, Outcome] = {Status.ITERATION_LIMIT: "iteration_limit", S
 
 
 class _Judge:
-    """MINRES's stopping rule. It keeps the measures of the last iterate that it saw."""
+    """The solver's stopping rule. It keeps the measures of the last iterate that it saw."""
 
     measures: Measures
     test: Test | None
 
-    def __init__(self, system: TangentialSystem, tests: Tests, may_shift: bool) -> None:
-        self.measure, self._interpret, self._tests, self._may_shift = system.measure, system.interpret, tests, may_shift
-        self.needs_shift = False
+    def __init__(self, tests: Tests, may_shift: bool) -> None:
+        self._tests, self._may_shift, self.needs_shift = tests, may_shift, False
 
-    def accepts(self, values: list[float]) -> bool:
-        self.measures = self._interpret(values)
-        self.test = self._tests.passed(self.measures)
-        self.needs_shift = self._may_shift and self._tests.lacks_curvature(self.measures)
-        if self.needs_shift and self.measures.uHu <= 0 and self.measures.gu >= 0:
+    def __call__(self, measures: Measures) -> bool:
+        self.measures, self.test = measures, self._tests.passed(measures)
+        self.needs_shift = self._may_shift and self._tests.lacks_curvature(measures)
+        if self.needs_shift and measures.uHu <= 0 and measures.gu >= 0:
             self.test = None  # (15) lets a short u pass, but this one climbs towards a maximum
-        return self.test is not None or (self.needs_shift and self._tests.residuals_are_small(self.measures))
+        return self.test is not None or (self.needs_shift and self._tests.residuals_are_small(measures))
 
 
 def tangential_step(problem: Subproblem, normal: Normal, tests: Tests) -> Direction:
     """The paper assumes that H is positive on the null space of J. Where it proves not to be, it is shifted."""
     hessian, shift, iterations = problem.data.hessian, 0.0, 0
     for attempt in range(_MOST_SHIFTS + 1):
-        system = problem.tangential_system(normal, shift)
-        judge = _Judge(system, tests, may_shift=not hessian.is_positive)
-        solution = problem.solve(system, judge)
-        iterations += solution.iterations
-        flat = judge.needs_shift or (not hessian.is_positive and solution.status is Status.BREAKDOWN)
+        judge = _Judge(tests, may_shift=not hessian.is_positive)
+        solved = problem.tangential(normal, shift, judge)
+        iterations += solved.iterations
+        flat = judge.needs_shift or (not hessian.is_positive and solved.status is Status.BREAKDOWN)
         if judge.test is not None or not flat or attempt == _MOST_SHIFTS:
             break
         m = judge.measures
         shift = max(4 * shift, shift - 2 * m.uHu / m.uu if m.uHu < -tests.options.epsilon_u * m.uu else 1 / hessian.t)
 
-    outcome = "low_curvature" if shift else "accepted" if judge.test else _OUTCOMES.get(solution.status, "stationary")
-    return Direction(system.unpack(solution), judge.measures, judge.test, outcome, solution.status, iterations, shift)
+    outcome = "low_curvature" if shift else "accepted" if judge.test else _OUTCOMES.get(solved.status, "stationary")
+    return Direction(solved.vectors, judge.measures, judge.test, outcome, solved.status, iterations, shift)

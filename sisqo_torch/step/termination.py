@@ -25,7 +25,7 @@ class Measures(NamedTuple):
     residual_max: float  # ‖(ρ, r)‖∞
     rhs_max: float  # ‖g + Hv + Jᵀy‖∞
     kkt_norm: float  # ‖(g + Jᵀ(y + δ), c)‖
-    rounding: float  # the least residual that the dtype can resolve
+    floor: float  # the least residual that can be resolved, or is worth resolving
 
     @property
     def gd(self) -> float:
@@ -55,10 +55,10 @@ class Tests(NamedTuple):
     def residuals_are_small(self, m: Measures) -> bool:
         o = self.options
         return (
-            m.residual_max <= max(o.kappa * m.rhs_max, m.rounding)  # (42)
-            and m.rho_norm <= max(o.kappa * min(m.kkt_norm, self.previous_kkt_norm), m.rounding)  # (13)
-            and m.rho_norm <= max(o.kappa_rho * self.beta, m.rounding)  # (14)
-            and m.r_norm <= max(o.kappa_r * self.beta, m.rounding)
+            m.residual_max <= max(o.kappa * m.rhs_max, m.floor)  # (42)
+            and m.rho_norm <= max(o.kappa * min(m.kkt_norm, self.previous_kkt_norm), m.floor)  # (13)
+            and m.rho_norm <= max(o.kappa_rho * self.beta, m.floor)  # (14)
+            and m.r_norm <= max(o.kappa_r * self.beta, m.floor)
         )
 
     def lacks_curvature(self, m: Measures) -> bool:

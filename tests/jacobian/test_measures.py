@@ -74,7 +74,7 @@ def test_the_full_system_at_any_iterate(mu, rank, general, shift, device64):
     u, top = e.join(u, extra), np.append(top[:N], e.root * T * top[N:])
     rho = e.H @ (u + e.v) + e.J.T @ (e.y + delta) + e.g
     residuals = {"rho_norm": norm(rho), "residual_max": abs(np.append(rho, e.J @ u)).max(), "rhs_max": abs(top).max()}
-    check(e.problem.tangential_system(e.normal, shift), z, e.measures(u, delta) | residuals)
+    check(e.problem.system(e.normal, shift), z, e.measures(u, delta) | residuals)
 
 
 @pytest.mark.parametrize(("mu", "rank"), DAMPINGS)
@@ -83,7 +83,7 @@ def test_the_reduced_system_at_any_iterate(mu, rank, preconditioned, device64):
     e = Extended(device64, mu, rank, preconditioned=preconditioned, reduces=True)
     delta = torch.randn(M, dtype=torch.float64, device=device64)
     u = -T * (e.g + e.J.T @ (e.y + array(delta)))
-    check(e.problem.tangential_system(e.normal, 0.0), delta, e.measures(u, array(delta)) | {"rho_norm": 0.0})
+    check(e.problem.system(e.normal, 0.0), delta, e.measures(u, array(delta)) | {"rho_norm": 0.0})
 
 
 @pytest.mark.parametrize(("mu", "rank"), DAMPINGS)

@@ -1,11 +1,11 @@
-"""The spectral and Nyström preconditioners against dense formulas."""
+"""The spectral preconditioners against dense formulas."""
 
 import pytest
 import torch
 
 from sisqo_torch.linalg.cg import cg
 from sisqo_torch.linalg.minres import minres
-from sisqo_torch.linalg.spectral import Spectrum, eigenpairs, nystrom, row_space
+from sisqo_torch.linalg.spectral import Spectrum, eigenpairs, leading_eigenpairs
 from sisqo_torch.linalg.system import OperatorSystem, ResidualBelow, Status
 from tests.linalg.matrices import relative_error, with_eigenvalues
 
@@ -52,39 +52,26 @@ def test_deflation_stays_positive_definite_over_a_huge_range(like):
     assert torch.linalg.eigvalsh(matrix_of(deflation, 12, like))[0] > 0
 
 
-@pytest.mark.parametrize("rank", [2, 4])
-def test_the_row_space(rank, like):
-    rows = torch.randn(4, rank, **like) @ torch.randn(rank, 10, **like)
-    spectrum = row_space(rows)
-    assert relative_error(rebuilt(spectrum), rows.T @ rows) < rounding(like)
-    assert torch.linalg.matrix_norm(spectrum.vectors.cpu(), 2) < 1 + rounding(like)
-    leading = spectrum.vectors[-rank:]
-    assert relative_error(leading @ leading.T, torch.eye(rank)) < 100 * rounding(like)
-
-
-@pytest.mark.parametrize("seed", range(5))
-def test_nystrom_matches_its_formula(seed, like):
-    torch.manual_seed(seed)
-    gram, sketch = with_eigenvalues(torch.logspace(0, 2, 20)), torch.randn(6, 20, dtype=torch.float64)
-    images = sketch @ gram
-    expected = images.T @ torch.linalg.solve(images @ sketch.T, images)
-    assert relative_error(rebuilt(nystrom(gram.to(**like).mv, sketch.to(**like))), expected) < rounding(like)
+@pytest.mark.parametrize("shape", [(20, 8), (8, 20), (600, 5)])
+def test_the_leading_eigenpairs_are_those_of_the_singular_value_decomposition(shape, like):
+    matrix = torch.randn(shape, dtype=torch.float64)
+    left, values, _ = torch.linalg.svd(matrix, full_matrices=False)
+    found = leading_eigenpairs(matrix.to(**like), 3)
+    assert relative_error(rebuilt(found), left[:, :3] * values[:3] ** 2 @ left[:, :3].T) < rounding(like)
 
 
 @pytest.mark.parametrize("rank", [0, 3])
-def test_nystrom_recovers_a_low_rank_operator_and_gives_a_valid_preconditioner(rank, like):
-    factor = torch.randn(20, rank, **like)
-    gram = factor @ factor.T
-    spectrum = nystrom(gram.mv, torch.randn(8, 20, **like))
-    assert (rebuilt(spectrum) - gram).norm() <= rounding(like) * (gram.norm() + 1)
+def test_more_eigenpairs_than_the_rank_still_give_a_valid_preconditioner(rank, like):
+    spectrum = leading_eigenpairs(torch.randn(20, rank, **like) @ torch.randn(rank, 8, **like), 6)
     assert torch.linalg.eigvalsh(matrix_of(spectrum.deflation(1e-3), 20, like))[0] > 0
 
 
 @pytest.mark.parametrize("solver", [cg, minres])
-def test_nystrom_cuts_the_iterations_on_a_decaying_spectrum(solver, like):
-    gram, damping = with_eigenvalues(0.6 ** torch.arange(60.0)).to(**like), 1e-4
+def test_a_sketch_cuts_the_iterations_on_a_decaying_spectrum(solver, like):
+    root, damping = with_eigenvalues(0.6 ** torch.arange(0, 30, 0.5)).to(**like), 1e-4
+    gram = root @ root
     system, rhs = OperatorSystem(lambda w: gram @ w + damping * w), torch.randn(60, **like)
-    preconditioner = nystrom(gram.mv, torch.randn(24, 60, **like)).deflation(damping)
+    preconditioner = leading_eigenpairs(root @ torch.randn(60, 72, **like) / 72**0.5, 24).deflation(damping)
     plain, fast = (
         solver(system, rhs, ResidualBelow(1e-3 * rhs.norm().item()), max_iterations=500, preconditioner=choice)
         for choice in (None, preconditioner)

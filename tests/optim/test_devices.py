@@ -127,14 +127,35 @@ def test_one_host_read_per_check(check_every, method, arguments, jacobian, devic
     assert long[0] - short[0] == 16 // check_every
 
 
-@pytest.mark.parametrize(("kind", "expected"), [("cpu", 1), ("cuda", 4), ("mps", 4)])
-def test_an_accelerator_checks_less_often_by_default(kind, expected, reads, monkeypatch):
-    """The step runs on the CPU, but the choice is made for a device of this kind."""
+@pytest.mark.parametrize("kind", ["cuda", "mps"])
+@pytest.mark.parametrize("slow", [False, True])
+def test_an_accelerator_puts_checks_off_only_while_the_solves_are_long(kind, slow, reads, monkeypatch):
+    """The steps run on the CPU, but the choice is made for a device of this kind."""
+
+    def last_step(kind):
+        monkeypatch.setattr(assembly, "check_every", lambda _, iterations: choose(torch.device(kind), iterations))
+        x, scales = torch.ones(60, requires_grad=True), torch.logspace(0, 1.5 * slow, 50)
+        x.grad, options = torch.linspace(1, 2, 60), at_once(kappa=1e-3, normal_tolerance=1e-3, row_scaling=False)
+        optimizer = SISQO(
+            [x], lambda: scales * x[:50].sin(), 0.01, jacobian="matrix_free", preconditioner=None, options=options
+        )
+        for _ in range(6):
+            reads.clear()
+            optimizer.step()
+        return len(reads), optimizer.report.jacobian_products
+
     choose = assembly.check_every
-    monkeypatch.setattr(assembly, "check_every", lambda _, factored: choose(torch.device(kind), factored))
-    short, long = (one_long_step(SISQO, "cpu", reads, n, None, jacobian="matrix_free") for n in (8, 16))
-    assert long[0] - short[0] == 16 // expected
-    assert choose(torch.device(kind), factored=True) == 1
+    here, there = last_step("cpu"), last_step(kind)
+    assert there[0] < here[0] / 2 if slow else there == here
+
+
+def test_four_host_reads_in_a_step_on_a_kept_dense_jacobian(device, reads):
+    problem = Regression(device, points=5)
+    optimizer = problem.optimizer(SISQOAdam, jacobian="dense", lr=1e-3, options=Options())
+    problem.train(optimizer, 2)
+    reads.clear()
+    problem.train(optimizer, 1, 2)
+    assert optimizer.report.jacobian_age == 2 and len(reads) <= 4
 
 
 @each_optimizer

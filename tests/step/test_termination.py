@@ -22,7 +22,7 @@ GOOD = termination.Measures(
     residual_max=0.01,
     rhs_max=1.0,
     kkt_norm=1.0,
-    rounding=0.0,
+    floor=0.0,
 )
 
 
@@ -35,7 +35,7 @@ GOOD = termination.Measures(
         pytest.param({}, 1, 0.09, None, id="(13) before"),
         pytest.param({"r_norm": 0.0}, 9e-5, 1, None, id="(14) rho"),
         pytest.param({"rho_norm": 0.0}, 9e-5, 1, None, id="(14) r"),
-        pytest.param({"rounding": 0.02}, 9e-5, 0.09, "TT1", id="residuals at rounding level"),
+        pytest.param({"floor": 0.02}, 9e-5, 0.09, "TT1", id="residuals at rounding level"),
         pytest.param({"v_norm": 1e-4}, 1, 1, "TT1", id="(15) long and useful"),
         pytest.param({"v_norm": 1e-4, "uHu": 1e-9}, 1, 1, None, id="(15) long and flat"),
         pytest.param({"v_norm": 1e-4, "gu": -0.4}, 1, 1, None, id="(15) long and uphill"),

@@ -1,0 +1,134 @@
+"""Takes J in factors from a graph of linear layers whose rows each depend on few points."""
+
+import itertools
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from sisqo_torch.derivatives.factors import Factors, Outer, Plain
+from sisqo_torch.derivatives.layers import Layers, find_layers
+from sisqo_torch.derivatives.ownership import Colour, find_colours, misfits, random_powers
+from sisqo_torch.flat import FlatParameters
+
+ROWS_PER_COLOUR = 8  # a colour takes two passes; with fewer rows than this, one batched pass for each row is cheaper
+_MOST_OTHER_ENTRIES = 32  # outside linear layers, such as an equation's coefficients: each costs a product
+_MOST_PADDING = 8  # rows are padded to equally many terms, which one that sums over all the points would blow up
+
+
+class NoStructure(Exception):
+    """The message says why J does not come in factors."""
+
+
+class Structure(NamedTuple):
+    """What is found once, and holds for as long as the graph has the same layers and routes its points alike."""
+
+    signature: list[object]
+    colours: list[Colour]
+    terms: dict[int, Tensor]  # for each parameter and row, its points among those of all the layers and colours
+
+
+class PointGraph:
+    def __init__(self, rows: Tensor, flat: FlatParameters, seed: int) -> None:
+        self._rows, self._flat, self._seed = rows, flat, seed
+        if not flat.uniform or rows.grad_fn is None:
+            raise NoStructure("the parameters are complex or of several dtypes, or are the value itself")
+        self._found: Layers = find_layers(rows, flat.tensors)
+        if not self._found.uses or sum(flat.sizes[other] for other in self._found.others) > _MOST_OTHER_ENTRIES:
+            raise NoStructure("it uses parameters outside linear layers")
+        self._signature: list[object] = [len(rows), flat.sizes, *self._found.others]
+        self._signature += [(*use[:2], None if use.inputs is None else use.inputs.shape) for use in self._found.uses]
+
+    def factored(self, known: Structure | None) -> tuple[Factors, Structure]:
+        """Return J, checked. `known` is tried first."""
+        if known is not None and known.signature == self._signature and (factors := self._factors(known)):
+            return factors, known
+        structure = self._structure()
+        factors = self._factors(structure)
+        if factors is None or not self._agrees(factors):
+            raise NoStructure("its rows by points disagree with Jᵀw")
+        return factors, structure
+
+    def _cotangents(self, w: Tensor) -> list[Tensor]:
+        layers = self._found.layers
+        found = torch.autograd.grad(self._rows, [layer.output for layer in layers], w, retain_graph=True)
+        return [layer.by_point(cotangent) for layer, cotangent in zip(layers, found, strict=True)]
+
+    def _structure(self) -> Structure:
+        like = self._rows.detach()
+        most = len(like) // ROWS_PER_COLOUR
+        colours = find_colours(lambda w: _sizes(self._cotangents(w)), like, self._seed, most)
+        if colours is None:
+            raise NoStructure("its rows are coupled, as by BatchNorm or a mean over the points")
+        counts = [len(cotangent) for cotangent in self._cotangents(colours[0].mask)]
+        owners: dict[int, list[Tensor]] = {}
+        for colour in colours:
+            by_layer = colour.owners.split_with_sizes(counts)
+            for use in self._found.uses:
+                owners.setdefault(use.parameter, []).append(by_layer[use.layer])
+        terms = {parameter: _by_row(torch.cat(pieces), len(like)) for parameter, pieces in owners.items()}
+        return Structure(self._signature, colours, terms)
+
+    def _factors(self, structure: Structure) -> Factors | None:
+        """Return `None` unless every point still feeds the row that `structure` says, and no other."""
+        powers, faults = random_powers(self._rows, self._seed), []
+        sides: dict[int, tuple[list[Tensor], list[Tensor]]] = {parameter: ([], []) for parameter in structure.terms}
+        for mask, owners in structure.colours:
+            scaled, cotangents = _sizes(self._cotangents(mask * powers)), self._cotangents(mask)
+            if len(scaled) != len(owners):
+                return None
+            faults.append(misfits(_sizes(cotangents), scaled, owners, powers))
+            for parameter, layer, inputs, cotangent_first in self._found.uses:
+                sides[parameter][not cotangent_first].append(cotangents[layer])
+                if inputs is not None:
+                    sides[parameter][cotangent_first].append(inputs)
+        if torch.cat(faults).any():
+            return None
+        starts = [0, *itertools.accumulate(self._flat.sizes)]
+        parts: list[Plain | Outer] = [*self._other_columns(starts)]
+        for parameter, terms in structure.terms.items():
+            left, right = sides.pop(parameter)
+            if right:
+                parts.append(Outer(starts[parameter], _gathered(left, terms), _gathered(right, terms)))
+            else:
+                parts.append(Plain(starts[parameter], _gathered(left, terms).sum(1)))
+        return Factors((len(self._rows), self._flat.size), parts)
+
+    def _other_columns(self, starts: list[int]) -> list[Plain]:
+        """Take them as derivatives of w ↦ Jᵀw. Only the part of the graph that leads to their parameters runs."""
+        others = [other for other in self._found.others if self._flat.sizes[other]]
+        if not others:
+            return []
+        w = torch.zeros_like(self._rows, requires_grad=True)
+        with torch.enable_grad():
+            parts = torch.autograd.grad(self._rows, [self._flat.tensors[i] for i in others], w, create_graph=True)
+            columns = [[torch.autograd.grad(entry, w, retain_graph=True)[0] for entry in p.flatten()] for p in parts]
+        return [Plain(starts[other], torch.stack(found, 1)) for other, found in zip(others, columns, strict=True)]
+
+    def _agrees(self, factors: Factors) -> bool:
+        """Compare with autograd's Jᵀw, parameter by parameter. A part that cancels out is judged by the whole."""
+        w = torch.arange(1, len(self._rows) + 1, dtype=self._rows.dtype, device=self._rows.device).sin_()
+        parts = torch.autograd.grad(self._rows, self._flat.tensors, w, retain_graph=True, allow_unused=True)
+        exact, sizes, eps = self._flat.flatten(parts), self._flat.sizes, self._flat.eps
+        pairs = zip((factors.transpose(w) - exact).split_with_sizes(sizes), exact.split_with_sizes(sizes), strict=True)
+        excesses = torch.stack([error.norm() - eps**0.5 * part.norm() for error, part in pairs])
+        return bool(excesses.max() <= 100 * eps * exact.norm())
+
+
+def _sizes(cotangents: list[Tensor]) -> Tensor:
+    return torch.cat([cotangent.abs().sum(1) for cotangent in cotangents])
+
+
+def _by_row(owners: Tensor, row_count: int) -> Tensor:
+    """List each row's points. Short lists are padded with the position after the last point."""
+    live = (owners >= 0).nonzero()[:, 0]
+    rows, order = owners[live].sort(stable=True)
+    places = torch.arange(len(rows), device=rows.device) - torch.searchsorted(rows, rows)
+    width = int(places.max()) + 1 if len(rows) else 1
+    if width * row_count > _MOST_PADDING * max(len(rows), row_count):
+        raise NoStructure("some of its rows depend on far more points than the rest")
+    return owners.new_full((row_count, width), len(owners)).index_put_((rows, places), live[order])
+
+
+def _gathered(pieces: list[Tensor], terms: Tensor) -> Tensor:
+    return torch.embedding(torch.cat([*pieces, pieces[0].new_zeros(1, pieces[0].shape[1])]), terms)

@@ -1,0 +1,54 @@
+"""Every private part of torch that the package relies on. A test fails if one of them goes missing."""
+
+from collections.abc import Sequence
+from contextlib import AbstractContextManager
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+# Each of the next three is one call where the public way takes one or two for each tensor.
+
+
+def flatten(tensors: Sequence[Any]) -> Tensor:
+    """Concatenate tensors of one dtype and device. A single one is not copied."""
+    return torch._C._nn.flatten_dense_tensors(list(tensors))
+
+
+def unflatten(vector: Tensor, like: Sequence[Tensor]) -> Sequence[Tensor]:
+    return torch._C._nn.unflatten_dense_tensors(vector, list(like))
+
+
+def copy_each(targets: list[Tensor], sources: Sequence[Tensor]) -> None:
+    torch._foreach_copy_(targets, list(sources))
+
+
+def parameter_slots(module: nn.Module) -> dict[str, Any]:
+    """A module's own parameters, as a dict that takes plain tensors too."""
+    return module._parameters
+
+
+def buffer_slots(module: nn.Module) -> dict[str, Any]:
+    return module._buffers
+
+
+def outside_func_transforms() -> AbstractContextManager[Any]:
+    return torch._C._DisableFuncTorch()
+
+
+def view_base(tensor: Tensor) -> Tensor:
+    return tensor if tensor._base is None else tensor._base
+
+
+def has_no_memory(tensor: Tensor) -> bool:
+    """Autograd may hand back zeros that have no storage."""
+    return tensor._is_zerotensor()
+
+
+def matrix_operand(node: Any, right: bool) -> Tensor:
+    """An operand that an `mm` or `addmm` node has saved. Each is saved if the other requires a gradient."""
+    return node._saved_mat2 if right else node._saved_mat1 if len(node.next_functions) == 3 else node._saved_self
+
+
+# Even under no_sync() these two communicate, which would hang if one rank called the module less often.
+SILENT_DDP = {"_pre_forward": lambda *args, **kwargs: (args, kwargs), "_post_forward": lambda output: output}

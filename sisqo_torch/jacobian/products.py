@@ -1,0 +1,29 @@
+"""Exact products with J, in scaled variables and scaled rows."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from sisqo_torch.curvature.base import Variables
+from sisqo_torch.derivatives.linearization import Linearization
+
+
+class ScaledProducts(NamedTuple):
+    linearization: Linearization
+    variables: Variables
+    row_scale: Tensor | None
+
+    def apply(self, v: Tensor) -> Tensor:
+        product = self.linearization.apply(self.variables.to_parameters(v))
+        return product if self.row_scale is None else product.mul_(self.row_scale)
+
+    def local_transpose(self, w: Tensor) -> Tensor:
+        product = self.linearization.local_transpose(w if self.row_scale is None else w * self.row_scale)
+        scale, mixing = self.variables
+        product = product if scale is None else product.mul_(scale)
+        return product if mixing is None else mixing(product)
+
+    def probe(self, generator: torch.Generator) -> Tensor:
+        """J times random signs. They are drawn in parameter space, so sharding the rows changes nothing."""
+        return self.apply(torch.empty_like(self.linearization.x).bernoulli_(generator=generator).mul_(2).sub_(1))

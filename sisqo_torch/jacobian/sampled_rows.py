@@ -1,0 +1,93 @@
+"""J as exact products from its factors, preconditioned by a sample of its rows.
+
+The rows are taken anew at each step, since at small damping last step's would be off by more than the damping. What
+is kept is each row's ridge leverage: the chance that it adds something to the others. Their sum, the number of
+singular values above √μ, sizes the sample.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from sisqo_torch.curvature.base import Variables
+from sisqo_torch.derivatives.linearization import Linearization
+from sisqo_torch.jacobian.products import ScaledProducts
+from sisqo_torch.jacobian.route import CACHED, Held, Route
+from sisqo_torch.linalg.ridge import RowSample
+from sisqo_torch.linalg.spectral import eigenpairs
+from sisqo_torch.linalg.system import NotFinite
+from sisqo_torch.ranks import widest_dtype
+from sisqo_torch.state import Kept
+
+LEAST_ROWS = 32
+_OVERSAMPLING = 3  # rows for each singular value
+_ROWS_PER_ROOT, _AFFORDABLE_ROWS = 8, 256  # the Gram matrix of 8√m rows costs about as much as the solves' products
+_EVEN_SHARE = 0.2  # of the sample is spread evenly, since the scores are noisy
+_SCORE_RATE = 0.2  # each step adds one random probe to their running mean
+_NARROW_DAMPING = 1e-2  # below it, float32 would lose μ in the rounding of RRᵀ
+_GRAM_STRIPS = 4  # only the lower triangle is needed
+
+
+def affordable_rows(here: Linearization, budget: int) -> int:
+    """The most rows of a sample: in float64, each with a row of the Gram matrix and its workspace."""
+    wanted = min(max(_ROWS_PER_ROOT * math.sqrt(here.row_count), _AFFORDABLE_ROWS), here.row_count)
+    return int(min(wanted, 0.9 * budget / (8 * len(here.x) + 32 * wanted)))
+
+
+class SampledRows(Route):
+    name, reported = "sampled_rows", "matrix_free"
+
+    scores = Kept[Tensor | None]("leverage_scores", None, *CACHED)
+
+    def refresh(self, here: Linearization, variables: Variables) -> None:
+        assert self.row_scaling is not None
+        self.row_scale = self.row_scaling(here.row_sizes(variables.scale), here)
+
+    def held(self, here: Linearization, variables: Variables) -> Held:
+        ranks, chances = here.ranks, self._chances(here)
+        generator = torch.Generator(here.x.device).manual_seed(here.seed + ranks.sharded * (ranks.rank << 24))
+        # Evenly spaced draws along the rows give the planned number of them, and no clusters.
+        marks = chances.cumsum(0).add_(torch.empty_like(chances[:1]).uniform_(generator=generator)).floor_()
+        chosen = (marks.diff(prepend=marks.new_zeros(1)) > 0).nonzero()[:, 0]
+        weights, (first, count) = chances[chosen].clamp_max(1).rsqrt(), ranks.place(len(chosen))
+        wide = widest_dtype(here.x.device)
+        matrix = here.x.new_zeros(count, len(here.x), dtype=wide if self.damping < _NARROW_DAMPING else None)
+        assert self.row_scale is not None
+        here.write_rows(chosen, weights * self.row_scale[chosen], matrix[first : first + len(chosen)])
+        matrix = ranks.total(matrix if variables.scale is None else matrix.mul_(variables.scale))
+        gram = ranks.total(_lower_gram(matrix.tensor_split(ranks.size, 1)[ranks.rank] if ranks.sharded else matrix))
+        if not math.isfinite(ranks.read(maxima=[gram.trace()])[0]):
+            raise NotFinite
+        self._jacobian = ScaledProducts(here, variables, self.row_scale)
+        self._sample = RowSample(matrix, eigenpairs(gram.to(wide)), chosen, weights, first)
+        return Held(self._jacobian, variables, here.x.dtype, preconditioner="sampled_rows", sample=self._sample)
+
+    def _chances(self, here: Linearization) -> Tensor:
+        most, m = affordable_rows(here, self.options.memory_budget), here.row_count
+        scores = torch.full_like(here.c, LEAST_ROWS / m) if self.scores is None else self.scores
+        (rank,) = here.ranks.read([scores.sum()])
+        size = min(max(_OVERSAMPLING * rank, LEAST_ROWS), most)
+        if size >= m:
+            return torch.full_like(scores, 2.0)  # more than certain, whatever the rounding of their sum
+        chances = scores + _EVEN_SHARE * max(rank, 1.0) / m
+        for _ in range(4):  # what is cut off at 1 goes to the other rows
+            chances = (chances * (size / here.ranks.total(chances.sum()))).clamp_max_(1)
+        return chances
+
+    def learn(self, iterations: int, c_norm: float, damping: float) -> None:
+        super().learn(iterations, c_norm, damping)
+        here = self._jacobian.linearization
+        probe = torch.empty_like(here.x).normal_(generator=torch.Generator(here.x.device).manual_seed(here.seed))
+        found = (
+            self._jacobian.apply(self._sample.filtered(probe, damping, 0.5)[0]).square_().div_(damping).clamp_max_(1)
+        )
+        self.scores = found if self.scores is None else self.scores.lerp(found, _SCORE_RATE)
+
+
+def _lower_gram(matrix: Tensor) -> Tensor:
+    gram, first = matrix.new_zeros(len(matrix), len(matrix)), 0
+    for strip in matrix.chunk(_GRAM_STRIPS):
+        last = first + len(strip)
+        gram[first:last, :last], first = strip @ matrix[:last].T, last
+    return gram

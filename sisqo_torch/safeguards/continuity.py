@@ -1,0 +1,124 @@
+"""Notices that c is no longer the function it was: its points were redrawn, or it depends on a batch or on dropout.
+
+The last step's trial point is the witness. If c is not where that trial said it would be, c is evaluated there once
+more, which tells a changed function from parameters that something else has moved.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from sisqo_torch.derivatives.linearization import Linearization
+from sisqo_torch.jacobian.assembly import Scaled
+from sisqo_torch.safeguards.trial import Move
+from sisqo_torch.state import Kept, Part, Tie
+from sisqo_torch.step.parts import Normal
+
+_TIES: tuple[Tie, ...] = ("rows", "parameters", "dtype")
+_ROUNDING = 10.0  # times the estimate of the rounding in c
+_FADING, _OFTEN = 0.95, 1.05  # a change counts 1, so it takes a second one within about fifty steps
+_SMOOTH = 0.9  # cosine between successive changes; above it a target is drifting, and the rows stay themselves
+_NOISY_SHARE = 0.05  # of a noisy row that a step removes at the peak lr: it then follows the mean of forty draws
+_REACH = 2.0  # longer normal steps meet each draw exactly, and leave the loss no room to move
+_NOISY_STEPS = 30
+_LARGE = 1e-2  # a change that takes this share of a typical parameter to undo
+_PERSISTENT = 0.25  # of the largest mean change; that between redrawn points has fallen much further by then
+
+
+class Change(Exception):
+    """The step has rested on multipliers and a J that no longer hold, and must start again."""
+
+    def __init__(self, jump: Tensor, size: float) -> None:
+        self.jump, self.size = jump, size
+
+
+class Fixed(Part):
+    """The paper's choice."""
+
+    frequency = Kept("change_frequency", 0.0)
+    jump = Kept[Tensor | None]("last_change", None, *_TIES)  # of the scaled rows at the witness
+    size = Kept("mean_change", 0.0)  # of its norm
+    peak = Kept("largest_mean_change", 0.0)
+    futile = Kept("futile_steps", 0)  # that removed the violation, only for the next draw to bring it back
+
+    @property
+    def keeps_changing(self) -> bool:
+        return self.frequency > _OFTEN
+
+    @property
+    def is_noisy(self) -> bool:
+        return self.futile >= _NOISY_STEPS
+
+    def compare(self, here: Linearization) -> None:
+        """Have the next read raise `Change` if one is news."""
+
+    def count(self, change: Change | None) -> None:
+        """`None` stands for rows that changed in number."""
+
+    def most_radius(self, usual: float) -> float:
+        """`usual` is about the length of a tangential step."""
+        return _REACH * usual if self.keeps_changing else math.inf
+
+    def left_alone(self, here: Linearization, decay: float) -> Tensor | None:
+        """Return the part of c that this step is not to chase. `decay` is the learning rate over its peak."""
+        return None
+
+    def learn(self, scaled: Scaled, normal: Normal, move: Move) -> None:
+        pass
+
+
+class Continuity(Fixed):
+    witness = Kept[tuple[Tensor, Tensor, Tensor | None] | None]("witness", None, *_TIES)  # x, c, and the rows' scale
+    tolerances = Kept("witness_tolerances", (0.0, 0.0), *_TIES)  # at the witness itself, and at the iterate
+
+    def compare(self, here: Linearization) -> None:
+        if self.witness is not None:
+            gap = self._from_witness(here.c)
+            here.ranks.later([torch.dot(gap, gap)], lambda square: self._confirm(here, math.sqrt(square)))
+
+    def _from_witness(self, c: Tensor) -> Tensor:
+        assert self.witness is not None
+        _, value, scale = self.witness
+        return c - value if scale is None else (c - value).mul_(scale)
+
+    def _confirm(self, here: Linearization, gap: float) -> None:
+        if not gap > self.tolerances[1]:
+            return
+        assert self.witness is not None
+        jump = self._from_witness(here.value_at(self.witness[0]))
+        last = torch.zeros_like(jump) if self.jump is None else self.jump
+        square, overlap, last_square = here.ranks.read([jump @ jump, jump @ last, last @ last])
+        if not self.tolerances[0] ** 2 < square < math.inf:
+            return
+        if overlap > _SMOOTH * math.sqrt(square * last_square) and square < 4 * last_square:
+            self.jump = jump
+        elif self.keeps_changing:
+            self.count(Change(jump, math.sqrt(square)))
+        else:
+            raise Change(jump, math.sqrt(square))
+
+    def count(self, change: Change | None) -> None:
+        self.frequency += 1
+        if change is not None:
+            self.jump, self.size = change.jump, _FADING * self.size + (1 - _FADING) * change.size
+
+    def left_alone(self, here: Linearization, decay: float) -> Tensor | None:
+        """The share falls with the learning rate, as the noise in the loss's steps does. Fixed rows are met in full."""
+        if not (self.keeps_changing and self.is_noisy):
+            return None
+        rest = here.c * (1 - _NOISY_SHARE * decay)
+        if self.jump is None:
+            return rest
+        return rest.mul_(self.jump.abs() > self.tolerances[0] / math.sqrt(here.row_count))
+
+    def learn(self, scaled: Scaled, normal: Normal, move: Move) -> None:
+        here = scaled.linearization
+        point, value = here.last_visit or (here.x, here.c)
+        self.witness = point, value, None if scaled.row_scale is None else scaled.row_scale.to(value.dtype)
+        self.tolerances = _ROUNDING * scaled.noise, _ROUNDING * scaled.noise + 2 * move.error * move.corrected
+        self.frequency, self.peak = self.frequency * _FADING, max(self.peak, self.size)
+        if not self.keeps_changing or self.size < max(_LARGE * scaled.typical, _PERSISTENT * self.peak):
+            self.futile = max(self.futile - 1, 0)
+        elif normal.predicted_norm < scaled.c_norm / 2:
+            self.futile = min(self.futile + 1, 10 * _NOISY_STEPS)

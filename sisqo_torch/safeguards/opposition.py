@@ -1,0 +1,56 @@
+"""How much of the loss's gradient the constraints are holding back: the sign that a fit is being lost."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from sisqo_torch.curvature.base import Point
+from sisqo_torch.state import Kept, Part
+
+_RATE = 0.1  # about ten steps, as Adam's momentum has
+_EARLY_STEPS = 1500
+_LOST = 0.12  # share of the gradient; runs that have kept their fit end at a tenth of this
+_WELL_POSED = (0.3, 4.0)  # ‖y‖/‖Jᵀy‖ for rows of unit length that are far from dependent
+
+
+class Opposition(Part):
+    """The multipliers come from earlier batches, so in −gᵀJᵀy the gradient's noise averages out."""
+
+    opposed = Kept("opposed_gradient_square", 0.0)
+    square = Kept("gradient_square", 0.0)
+    early = Kept("early_gradient_square", 0.0)
+    count = Kept("gradient_count", 0)
+    leverage = Kept("multiplier_leverage", 0.0)  # the logarithm of ‖y‖/‖Jᵀy‖
+    y_square = Kept[Tensor | None]("scaled_multiplier_square", None)
+    force = Kept[Tensor | None]("constraint_force", None, "parameters")  # Jᵀy outlasts the rows behind it
+
+    @property
+    def share(self) -> float:
+        """A gradient that has become small is no sign of a lost fit, however much of it is opposed."""
+        return self.opposed / max(self.square, self.early) if self.early else 0.0
+
+    @property
+    def overpowers(self) -> bool:
+        """Constraints that honestly cost loss oppose it too, but in a collapsed network their rows are dependent."""
+        return self.share > _LOST and not _WELL_POSED[0] < math.exp(self.leverage) < _WELL_POSED[1]
+
+    def measure(self, point: Point) -> None:
+        g, force = point.gradient, point.force if self.force is None else self.force
+        if self.y_square is not None:
+            products = [torch.dot(g, force), torch.dot(g, g), torch.dot(force, force), self.y_square]
+            point.linearization.ranks.later(products, self._receive)
+
+    def _receive(self, overlap: float, square: float, force_square: float, y_square: float) -> None:
+        self.count += 1
+        rate = max(_RATE, 1 / self.count)
+        self.opposed += rate * (-overlap - self.opposed)
+        self.square += rate * (square - self.square)
+        if self.count <= _EARLY_STEPS:
+            self.early += (square - self.early) / self.count
+        if 0 < force_square < math.inf and 0 < y_square < math.inf:
+            self.leverage += rate * ((math.log(y_square) - math.log(force_square)) / 2 - self.leverage)
+
+    def learn(self, scaled_y: Tensor, force: Tensor | None) -> None:
+        """Pass Jᵀy if the next step will not have it."""
+        self.y_square, self.force = torch.dot(scaled_y, scaled_y), force

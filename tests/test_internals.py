@@ -1,0 +1,61 @@
+"""Each private part of torch that the package uses still exists, and does what it is used for."""
+
+import ast
+import inspect
+from pathlib import Path
+
+import torch
+from torch import nn
+from torch.nn.parallel import DistributedDataParallel
+
+import sisqo_torch
+from sisqo_torch import internals
+
+
+def test_flat_vectors():
+    tensors = [torch.zeros(2, 3), torch.zeros(4)]
+    internals.copy_each(tensors, internals.unflatten(torch.arange(10.0), tensors))
+    assert tensors[0].tolist() == [[0, 1, 2], [3, 4, 5]]
+    assert internals.flatten(tensors).tolist() == list(range(10))
+
+
+def test_a_module_reads_its_slots():
+    module, stand_in = nn.BatchNorm1d(2), torch.ones(2)
+    internals.parameter_slots(module)["weight"] = internals.buffer_slots(module)["running_mean"] = stand_in
+    assert module.weight is stand_in and module.running_mean is stand_in
+
+
+def test_a_tensor_made_outside_the_transforms_is_a_plain_one():
+    made = []
+
+    def function(x):
+        with internals.outside_func_transforms():
+            made.append(torch.ones(1))
+        return (x * torch.ones(1)).sum()
+
+    torch.func.grad(function)(torch.ones(1))
+    assert torch.func.debug_unwrap(made[0]) is made[0]
+
+
+def test_views_and_zeros_without_memory():
+    x = torch.ones(3, requires_grad=True)
+    assert internals.view_base(x[1:]) is x and internals.view_base(x) is x
+    assert internals.has_no_memory(torch.autograd.grad(x.sgn().sum(), x)[0]) and not internals.has_no_memory(x)
+
+
+def test_ddp_still_communicates_through_the_methods_that_are_silenced():
+    source = inspect.getsource(DistributedDataParallel.forward)
+    assert all(f"self.{name}(" in source for name in internals.SILENT_DDP)
+
+
+def test_no_other_file_reaches_into_torch():
+    def private_names(file):
+        nodes = [
+            node for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))) if isinstance(node, ast.Attribute)
+        ]
+        own = {node.attr for node in nodes if ast.unparse(node.value) == "self"}
+        return {node.attr for node in nodes if node.attr[0] == "_" and node.attr[1] != "_"} - own
+
+    files = [file for file in Path(sisqo_torch.__file__).parent.rglob("*.py") if file.name != "internals.py"]
+    found = set().union(*map(private_names, files))
+    assert found <= {"_replace", "_asdict", "_original_forward"}  # named tuples', and one of Accelerate's
