@@ -20,7 +20,7 @@ from matplotlib.figure import Figure
 from torch import Tensor, nn
 from torch.utils.data import DataLoader, TensorDataset
 
-from sisqo_torch import SISQOAdam
+from sisqo_torch import Options, SISQOAdam
 from sisqo_torch.tensorboard import attach
 
 CENTRES, WIDTH = (-1.5, 1.0), 0.6  # the samples come from two equal Gaussians
@@ -51,7 +51,8 @@ class Density(lightning.LightningModule):
         return loss
 
     def configure_optimizers(self) -> OptimizerLRScheduler:
-        optimizer = SISQOAdam(self.parameters(), {"mass": lambda: self.mass() - 1}, lr=1e-2)
+        at_once = Options(gentle_start_steps=0)  # this loss means nothing until the constraint holds
+        optimizer = SISQOAdam(self.parameters(), {"mass": lambda: self.mass() - 1}, lr=1e-2, options=at_once)
         if isinstance(self.logger, TensorBoardLogger):
             attach(optimizer, self.logger.experiment, every=10)
         scheduler = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, self.trainer.max_steps)

@@ -81,29 +81,36 @@ class Adam(Curvature):
         return Variables((weights if rates is None else weights.mul_(rates)).sqrt_())
 
     def learn(self, point: Point, taken: Taken) -> None:
-        """Restate the momentum for the new multipliers, so that it stays a mean of the Lagrangian gradient.
-
-        It was projected before this step's gradient joined it, so Jᵀδ is that gradient's doing, and gives its
-        projection without another solve.
-        """
         groups, scale = self.groups, taken.variables.scale
         self.most_gain = min(max(self.most_gain * (_GAIN_RISE if taken.linear else _GAIN_FALL), 1.0), MOST_GAIN)
         if taken.dual_force is None or scale is None or not point.linearization.row_count:
             return
-        scaled_force, projected = taken.dual_force.to(scale.dtype), self._gradient.mul_(scale)
+        scaled_force, gradient = taken.dual_force.to(scale.dtype), self._gradient.mul_(scale)
+        energy = (self._restate if taken.carries_over else self._estimate)(gradient, scaled_force, scale)
+        if any(ratio != 1 for ratio in groups.ratios):  # undo the groups' rates, on average
+            energy /= sum(groups.ratios[owner] * (s.stop - s.start) for s, owner, _ in groups.spans()) / len(scale)
+        self.energy = energy if self.energy is None else self.energy.lerp(energy, _ENERGY_RATE)
+
+    def _restate(self, gradient: Tensor, scaled_force: Tensor, scale: Tensor) -> Tensor:
+        """Add Jᵀδ to the momentum, so that it stays a mean of the Lagrangian gradient.
+
+        It was projected before this step's gradient joined it, so Jᵀδ is that gradient's doing, and gives its
+        projection without another solve. Return the square of that.
+        """
         force = (scaled_force / scale).nan_to_num_(0.0, 0.0, 0.0)  # a group at lr = 0 has scale 0
         for span, group, steps in self._spans():
             beta1 = float(group["betas"][0])
-            if taken.carries_over:
-                self._first[span].add_(force[span], alpha=1 - beta1**steps)
-                projected[span].add_(scaled_force[span], alpha=(1 - beta1**steps) / (1 - beta1))
-            else:  # the momentum of noise is shorter than the noise by this factor
-                mean = torch.addcmul(scaled_force[span], self._first[span], scale[span], value=1 / (1 - beta1**steps))
-                torch.mul(mean, math.sqrt((1 + beta1) / (1 - beta1)), out=projected[span])
-        energy = torch.dot(projected, projected)
-        if any(ratio != 1 for ratio in groups.ratios):  # undo the groups' rates, on average
-            energy /= sum(groups.ratios[owner] * (s.stop - s.start) for s, owner, _ in groups.spans()) / len(force)
-        self.energy = energy if self.energy is None else self.energy.lerp(energy, _ENERGY_RATE)
+            self._first[span].add_(force[span], alpha=1 - beta1**steps)
+            gradient[span].add_(scaled_force[span], alpha=(1 - beta1**steps) / (1 - beta1))
+        return torch.dot(gradient, gradient)
+
+    def _estimate(self, gradient: Tensor, scaled_force: Tensor, scale: Tensor) -> Tensor:
+        """With new rows at each step, take the projection to shorten the gradient as it does the momentum."""
+        mean = self._first * scale
+        for span, group, steps in self._spans():
+            mean[span].div_(1 - float(group["betas"][0]) ** steps)
+        whole = torch.dot(mean, mean).clamp_min_(torch.finfo(mean.dtype).tiny)
+        return torch.dot(gradient, gradient) * (mean.add_(scaled_force).square_().sum() / whole)
 
     def restoration_variables(self) -> Variables:
         """These move least the parameters that the loss is most sensitive to."""

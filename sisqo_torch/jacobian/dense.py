@@ -1,13 +1,12 @@
 """J as a matrix that serves several steps, with the eigenpairs of JJᵀ, which solve for any damping."""
 
 import math
-from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 from sisqo_torch.curvature.base import Variables
 from sisqo_torch.derivatives.linearization import Linearization
+from sisqo_torch.jacobian.products import Matrix
 from sisqo_torch.jacobian.route import CACHED, Held, Route
 from sisqo_torch.linalg.spectral import Spectrum, eigenpairs
 from sisqo_torch.linalg.system import NotFinite
@@ -17,16 +16,6 @@ from sisqo_torch.state import Kept
 _MOST_DRIFT = 0.3  # of the kept J from the exact one, along y; beyond it the multipliers follow the wrong matrix
 _MOST_GROWTH = 2.0  # of ‖c‖ over its recent maximum: normal steps with the kept J are then doing harm
 _FADING = 0.7  # of that maximum per step, so that one lucky step does not set it
-
-
-class Matrix(NamedTuple):
-    entries: Tensor
-
-    def apply(self, v: Tensor) -> Tensor:
-        return torch.mv(self.entries, v)
-
-    def local_transpose(self, w: Tensor) -> Tensor:
-        return w @ self.entries
 
 
 def dense_bytes(here: Linearization) -> int:

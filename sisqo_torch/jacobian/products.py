@@ -9,6 +9,16 @@ from sisqo_torch.curvature.base import Variables
 from sisqo_torch.derivatives.linearization import Linearization
 
 
+class Matrix(NamedTuple):
+    entries: Tensor
+
+    def apply(self, v: Tensor) -> Tensor:
+        return torch.mv(self.entries, v)
+
+    def local_transpose(self, w: Tensor) -> Tensor:
+        return w @ self.entries
+
+
 class ScaledProducts(NamedTuple):
     linearization: Linearization
     variables: Variables

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from sisqo_torch.curvature.base import Variables
 from sisqo_torch.derivatives.linearization import Linearization
-from sisqo_torch.jacobian.products import ScaledProducts
+from sisqo_torch.jacobian.products import Matrix, ScaledProducts
 from sisqo_torch.jacobian.route import CACHED, Held, Route
 from sisqo_torch.linalg.ridge import RowSample
 from sisqo_torch.linalg.spectral import eigenpairs
@@ -45,7 +45,8 @@ class SampledRows(Route):
         self.row_scale = self.row_scaling(here.row_sizes(variables.scale), here)
 
     def held(self, here: Linearization, variables: Variables) -> Held:
-        ranks, chances = here.ranks, self._chances(here)
+        ranks, some = here.ranks, self._chances(here)
+        chances = torch.full_like(here.c, 2.0) if some is None else some  # more than certain, whatever the rounding
         generator = torch.Generator(here.x.device).manual_seed(here.seed + ranks.sharded * (ranks.rank << 24))
         # Evenly spaced draws along the rows give the planned number of them, and no clusters.
         marks = chances.cumsum(0).add_(torch.empty_like(chances[:1]).uniform_(generator=generator)).floor_()
@@ -61,15 +62,19 @@ class SampledRows(Route):
             raise NotFinite
         self._jacobian = ScaledProducts(here, variables, self.row_scale)
         self._sample = RowSample(matrix, eigenpairs(gram.to(wide)), chosen, weights, first)
-        return Held(self._jacobian, variables, here.x.dtype, preconditioner="sampled_rows", sample=self._sample)
+        held = Held(self._jacobian, variables, here.x.dtype, preconditioner="sampled_rows", sample=self._sample)
+        if some is None and not ranks.sharded:  # products with the whole sample are faster, and allow less damping
+            return held._replace(jacobian=Matrix(matrix), dtype=matrix.dtype)
+        return held
 
-    def _chances(self, here: Linearization) -> Tensor:
+    def _chances(self, here: Linearization) -> Tensor | None:
+        """Return each row's chance to be in the sample, or `None` if the spectrum calls for all of them."""
         most, m = affordable_rows(here, self.options.memory_budget), here.row_count
         scores = torch.full_like(here.c, LEAST_ROWS / m) if self.scores is None else self.scores
         (rank,) = here.ranks.read([scores.sum()])
         size = min(max(_OVERSAMPLING * rank, LEAST_ROWS), most)
         if size >= m:
-            return torch.full_like(scores, 2.0)  # more than certain, whatever the rounding of their sum
+            return None
         chances = scores + _EVEN_SHARE * max(rank, 1.0) / m
         for _ in range(4):  # what is cut off at 1 goes to the other rows
             chances = (chances * (size / here.ranks.total(chances.sum()))).clamp_max_(1)

@@ -10,13 +10,13 @@ from sisqo_torch.options import Options
 from sisqo_torch.ranks import largest
 from sisqo_torch.report import Report
 from sisqo_torch.safeguards.continuity import Fixed
-from sisqo_torch.safeguards.opposition import Opposition
 from sisqo_torch.state import Kept, Part, State
 from sisqo_torch.step.parts import Normal
 
 _STALLED_STEPS = 50  # longer than a trust region takes to recover from a bad step
 _LIMITED_STEPS = 20
-_OVERPOWERED_STEPS = 40  # a short run has little more than this left after its gentle start
+_OVERPOWERED_STEPS = 200  # a fit often comes back within a hundred,
+_LATE, _LATE_WEIGHT = 0.1, 25  # but not once the learning rate has decayed this far
 _COLLAPSE = 1e-8
 _PROBED_AT = (32, 256, 2048)  # steps at full strength after which a few evaluations look for a degenerate row
 _MOST_PROBED = 8  # tensors
@@ -52,9 +52,9 @@ class Alerts(Part):
     strict_steps = Kept("strict_steps", 0)
     given = Kept[tuple[str, ...]]("warnings", ())
 
-    def __init__(self, state: State, scaled: Scaled, watches_fit: bool) -> None:
+    def __init__(self, state: State, scaled: Scaled, fit_is_lost: bool, decay: float) -> None:
         super().__init__(state)
-        self._scaled, self._here, self._watches_fit = scaled, scaled.linearization, watches_fit
+        self._scaled, self._here, self._fit_is_lost, self._decay = scaled, scaled.linearization, fit_is_lost, decay
 
     def watch(self, report: Report, normal: Normal, options: Options) -> str | None:
         """Return a warning that has not been given before, if one is due."""
@@ -75,8 +75,8 @@ class Alerts(Part):
         else:
             self.stalled = max(self.stalled + (1 if stuck else -3), 0)
         self.limited = max(self.limited + (1 if report.outcome == "iteration_limit" else -1), 0)
-        lost = self._watches_fit and Opposition(self.state).overpowers
-        self.overpowered = max(self.overpowered + (1 if lost else -1), 0)
+        weight = _LATE_WEIGHT if self._decay < _LATE else 1
+        self.overpowered = max(self.overpowered + (weight if self._fit_is_lost else -1), 0)
         self.strict_steps += 1
 
     def _finding(self, report: Report, options: Options) -> tuple[str, str] | None:

@@ -72,7 +72,7 @@ class Method(Part):
             return Uncorrected()
         return (FactoredCorrection if problem.solver.factored else Correction)(self.options)
 
-    def least_damping(self, here: Linearization) -> float:
+    def least_damping(self, here: Linearization, continuity: Fixed) -> float:
         return min(_ROUNDING_DAMPING * here.eps**2, 1e-3)
 
     def step(self, point: Point, violations: dict[str, Any]) -> tuple[Tensor | None, str | None]:
@@ -100,8 +100,8 @@ class Method(Part):
             self.y, self.kkt_norm, route.age = None, math.inf, None
         point = point._replace(force=torch.zeros_like(here.x) if self.y is None else here.transpose(self.y))
         self.y = y = torch.zeros_like(here.c) if self.y is None else self.y
-        opposition.measure(point)
         gradient, variables = curvature.model(point)
+        opposition.measure(point, variables)
         tau, xi = self.tau or options.merit_parameter, self.xi or options.ratio_parameter
         report: dict[str, Any] = {"step": self.steps, "beta": groups.beta, "gentle_start": gentle_start.active}
         if groups.lr == 0:
@@ -111,14 +111,19 @@ class Method(Part):
 
         left_alone = continuity.left_alone(here, self.decay)
         scaled = scale(route, here, variables, groups.ratios, gradient, y, point.force, left_alone)
-        boost = gentle_start.advance(self.decay, opposition.share)
+        boost = gentle_start.advance(self.decay, opposition.share, violations["violation"])
         hessian = curvature.hessian()
         hessian = hessian._replace(t=boost * hessian.t)
         problem = subproblem(scaled, hessian, self.choice.preconditioner, self.effort, options)
         damping = Undamped(self.state)
         if options.damping:
-            least, usual = max(self.least_damping(here), gentle_start.least_damping), self.first_radius(scaled)
-            damping = TrustRegion(self.state, usual, least, continuity.most_radius(boost * usual))
+            least, usual = (
+                max(self.least_damping(here, continuity), gentle_start.least_damping),
+                self.first_radius(scaled),
+            )
+            damping = TrustRegion(
+                self.state, usual, least, continuity.most_radius(boost * usual, scaled.c_norm, self.decay)
+            )
         unit = _MERIT_UNIT / (scaled.gradient_norm or 1.0) if self.relative_merit else 1.0
         merit = Merit(tau * unit, xi, self.kkt_norm)
 
@@ -147,7 +152,8 @@ class Method(Part):
             preconditioner="user" if callable(self.choice.preconditioner) else scaled.held.preconditioner,
             trust_radius=damping.radius,
         )
-        return move.step, Alerts(self.state, scaled, self.watches_fit).watch(Report(**report), normal, options)
+        alerts = Alerts(self.state, scaled, self.watches_fit and opposition.overpowers(gentle_start.forced), self.decay)
+        return move.step, alerts.watch(Report(**report), normal, options)
 
 
 def _described(done: Iteration[ScaledSubproblem, Move]) -> dict[str, Any]:

@@ -18,9 +18,11 @@ from sisqo_torch.step.parts import Normal
 _TIES: tuple[Tie, ...] = ("rows", "parameters", "dtype")
 _ROUNDING = 10.0  # times the estimate of the rounding in c
 _FADING, _OFTEN = 0.95, 1.05  # a change counts 1, so it takes a second one within about fifty steps
+_LATELY = 1e-5  # about 200 steps
 _SMOOTH = 0.9  # cosine between successive changes; above it a target is drifting, and the rows stay themselves
 _NOISY_SHARE = 0.05  # of a noisy row that a step removes at the peak lr: it then follows the mean of forty draws
 _REACH = 2.0  # longer normal steps meet each draw exactly, and leave the loss no room to move
+_EXPLAINED = 3.0  # times the size of a change
 _NOISY_STEPS = 30
 _LARGE = 1e-2  # a change that takes this share of a typical parameter to undo
 _PERSISTENT = 0.25  # of the largest mean change; that between redrawn points has fallen much further by then
@@ -39,6 +41,7 @@ class Fixed(Part):
     frequency = Kept("change_frequency", 0.0)
     jump = Kept[Tensor | None]("last_change", None, *_TIES)  # of the scaled rows at the witness
     size = Kept("mean_change", 0.0)  # of its norm
+    latest = Kept("latest_change", 0.0)
     peak = Kept("largest_mean_change", 0.0)
     futile = Kept("futile_steps", 0)  # that removed the violation, only for the next draw to bring it back
 
@@ -56,9 +59,13 @@ class Fixed(Part):
     def count(self, change: Change | None) -> None:
         """`None` stands for rows that changed in number."""
 
-    def most_radius(self, usual: float) -> float:
-        """`usual` is about the length of a tangential step."""
-        return _REACH * usual if self.keeps_changing else math.inf
+    def most_radius(self, usual: float, c_norm: float, decay: float) -> float:
+        """Keep the normal step near `usual`, the length of a tangential one, so that the loss can answer it.
+
+        A violation that the changes do not account for may be removed whole.
+        """
+        lasting = c_norm - _EXPLAINED * max(self.size, self.latest)
+        return _REACH * max(usual, decay * c_norm, lasting) if self.frequency > _LATELY else math.inf
 
     def left_alone(self, here: Linearization, decay: float) -> Tensor | None:
         """Return the part of c that this step is not to chase. `decay` is the learning rate over its peak."""
@@ -70,6 +77,7 @@ class Fixed(Part):
 
 class Continuity(Fixed):
     witness = Kept[tuple[Tensor, Tensor, Tensor | None] | None]("witness", None, *_TIES)  # x, c, and the rows' scale
+    last_norm = Kept("last_constraint_norm", 0.0)  # stands in for a change that cannot be measured
     tolerances = Kept("witness_tolerances", (0.0, 0.0), *_TIES)  # at the witness itself, and at the iterate
 
     def compare(self, here: Linearization) -> None:
@@ -100,8 +108,8 @@ class Continuity(Fixed):
 
     def count(self, change: Change | None) -> None:
         self.frequency += 1
-        if change is not None:
-            self.jump, self.size = change.jump, _FADING * self.size + (1 - _FADING) * change.size
+        self.jump, self.latest = (None, self.last_norm) if change is None else (change.jump, change.size)
+        self.size += (1 - _FADING) * (self.latest - self.size)
 
     def left_alone(self, here: Linearization, decay: float) -> Tensor | None:
         """The share falls with the learning rate, as the noise in the loss's steps does. Fixed rows are met in full."""
@@ -117,6 +125,7 @@ class Continuity(Fixed):
         point, value = here.last_visit or (here.x, here.c)
         self.witness = point, value, None if scaled.row_scale is None else scaled.row_scale.to(value.dtype)
         self.tolerances = _ROUNDING * scaled.noise, _ROUNDING * scaled.noise + 2 * move.error * move.corrected
+        self.last_norm = scaled.c_norm
         self.frequency, self.peak = self.frequency * _FADING, max(self.peak, self.size)
         if not self.keeps_changing or self.size < max(_LARGE * scaled.typical, _PERSISTENT * self.peak):
             self.futile = max(self.futile - 1, 0)

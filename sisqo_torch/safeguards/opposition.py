@@ -5,12 +5,13 @@ import math
 import torch
 from torch import Tensor
 
-from sisqo_torch.curvature.base import Point
+from sisqo_torch.curvature.base import Point, Variables
 from sisqo_torch.state import Kept, Part
 
 _RATE = 0.1  # about ten steps, as Adam's momentum has
 _EARLY_STEPS = 1500
 _LOST = 0.12  # share of the gradient; runs that have kept their fit end at a tenth of this
+_LOST_IF_FORCED = 0.5
 _WELL_POSED = (0.3, 4.0)  # ‖y‖/‖Jᵀy‖ for rows of unit length that are far from dependent
 
 
@@ -30,15 +31,19 @@ class Opposition(Part):
         """A gradient that has become small is no sign of a lost fit, however much of it is opposed."""
         return self.opposed / max(self.square, self.early) if self.early else 0.0
 
-    @property
-    def overpowers(self) -> bool:
-        """Constraints that honestly cost loss oppose it too, but in a collapsed network their rows are dependent."""
-        return self.share > _LOST and not _WELL_POSED[0] < math.exp(self.leverage) < _WELL_POSED[1]
+    def overpowers(self, forced: bool) -> bool:
+        """Constraints that honestly cost loss oppose it too, but a collapsed network makes their rows dependent.
 
-    def measure(self, point: Point) -> None:
+        `forced` says that the gentle start had to end against the loss's resistance.
+        """
+        dependent = not _WELL_POSED[0] < math.exp(self.leverage) < _WELL_POSED[1]
+        return self.share > (_LOST if dependent else _LOST_IF_FORCED if forced else math.inf)
+
+    def measure(self, point: Point, variables: Variables) -> None:
         g, force = point.gradient, point.force if self.force is None else self.force
         if self.y_square is not None:
-            products = [torch.dot(g, force), torch.dot(g, g), torch.dot(force, force), self.y_square]
+            scaled = variables.from_gradient(force)
+            products = [torch.dot(g, force), torch.dot(g, g), torch.dot(scaled, scaled), self.y_square]
             point.linearization.ranks.later(products, self._receive)
 
     def _receive(self, overlap: float, square: float, force_square: float, y_square: float) -> None:

@@ -34,7 +34,7 @@ class WholeStep(Part):
             if not trial.is_wild(scaled):
                 curved = trial.error_norm > _CURVED * trial.length + scaled.noise
                 trial = self._correction.apply(scaled, problem, trial, self.bounded_domain or curved)
-                if trial.reached_norm <= max(_MOST_GROWTH * scaled.c_norm, _CURVED * trial.length) + scaled.noise:
+                if trial.reached_norm <= max(_MOST_GROWTH * scaled.c_norm, _CURVED * trial.length, 100 * scaled.noise):
                     size, excess = StepSize(alpha, alpha, model.beta), trial.excess(scaled.noise)
                     move = Move(trial.step, size, excess, trial.corrected, trial.iterations, alpha < model.beta)
                     return move._replace(error=trial.error_norm, length=trial.length)

@@ -3,7 +3,7 @@
 import numpy as np
 import torch
 
-from sisqo_torch.jacobian.dense import Matrix
+from sisqo_torch.jacobian.products import Matrix
 from sisqo_torch.jacobian.subproblem import ScaledSubproblem, Solver
 from sisqo_torch.ranks import ALONE
 from sisqo_torch.step import parts

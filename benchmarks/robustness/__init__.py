@@ -1,0 +1,1 @@
+"""`SISQOAdam` on inverse problems, over learning rates, schedules, run lengths and redrawn points."""
