@@ -9,7 +9,7 @@ Outcome = Literal["accepted", "stationary", "paused", "iteration_limit", "breakd
 
 
 class ConstraintWarning(UserWarning):
-    """Training goes on, but the constraints may not be met. The message gives a remedy."""
+    """Training goes on, but the constraints may not be met, or the fit may be lost. The message gives a remedy."""
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -54,9 +54,7 @@ class Regression:
         return declare(kind, fn, self.net, self.points)
 
     def optimizer(self, method, kind="Constraint", fn=residual, **arguments):
-        return method(
-            self.net.parameters(), self.constraint(kind, fn), **{"lr": 0.02, "options": at_once()} | arguments
-        )
+        return method(self.net.parameters(), self.constraint(kind, fn), **{"lr": 0.02} | arguments)
 
     def loss(self, index, net=None):
         x = self.batches[index % len(self.batches)]

@@ -10,13 +10,16 @@ from pathlib import Path
 
 import torch
 
-from . import iteration, memory, scaling, sharded, step
+from . import iteration, memory, peak, routes, rows, scaling, sharded, step
 from .report import Section
 
 SECTIONS: dict[str, Callable[[str, bool], Section]] = {
     "step": step.run,
     "iteration": iteration.run,
+    "routes": routes.run,
+    "rows": rows.run,
     "scaling": scaling.run,
+    "peak": peak.run,
     "memory": memory.run,
     "sharded": sharded.run,
 }

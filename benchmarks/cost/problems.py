@@ -6,12 +6,13 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from benchmarks.training.tasks import PoissonHard
 from sisqo_torch import Constraint
 
 
 class Problem(NamedTuple):
     parameters: list[nn.Parameter]
-    constraint: Constraint
+    constraint: Constraint | Callable[[], Tensor]
     loss: Callable[[], Tensor]
 
     @property
@@ -32,6 +33,14 @@ def network(width: int, points: int, device: str, shard: slice = slice(None)) ->
     sites, batch = torch.randn(points, 8)[shard].to(device), torch.randn(32, 8).to(device)
     constraint = Constraint(lambda net, x: net(x) - x[:, :1].sin(), net, sites)
     return Problem(list(net.parameters()), constraint, lambda: (net(batch) - batch[:, 1:2]).square().mean())
+
+
+def poisson(width: int, side: int, device: str, shard: slice = slice(None)) -> Problem:
+    """PoissonHard with three hidden layers and side² nodes, or a shard of its nodes and boundary points."""
+    torch.manual_seed(0)
+    task = type("Poisson", (PoissonHard,), {"widths": (2, width, width, width, 1), "side": side})(device)
+    task.nodes, task.edge, task.edge_values = task.nodes[shard], task.edge[shard], task.edge_values[shard]
+    return Problem(list(task.net.parameters()), task.constraints, task.full_loss)
 
 
 def ring(n: int, m: int, device: str) -> Problem:

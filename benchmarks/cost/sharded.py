@@ -16,13 +16,13 @@ import torch.distributed as dist
 from sisqo_torch import Options, SISQOAdam
 from sisqo_torch.optim.replicas import Distribution
 
-from .problems import network
+from .problems import network, poisson
 from .processes import in_fresh_processes
 from .report import Section, Target, milliseconds
 from .solve import Solve, within_step
 
-LIMIT = 1.6
-SIZE, QUICK_SIZE = (64, 16_384, 8), (16, 256, 2)  # width, points and steps
+LIMIT = 1.5
+SIZE, QUICK_SIZE = (48, 141, 20), (16, 8, 2)  # width, nodes on a side, and steps
 _PAYLOAD_ARGUMENT = {"all_reduce": 0, "broadcast": 0, "all_gather": 1}
 
 
@@ -55,18 +55,19 @@ def traffic_per_iteration(solve: Solve) -> tuple[int, int]:
     return long[0] - short[0], long[1] - short[1]
 
 
-def measure(rank: int, store: str, width: int, points: int, steps: int, device: str) -> Cost:
+def measure(rank: int, store: str, width: int, side: int, steps: int, device: str) -> Cost:
     timeout = datetime.timedelta(seconds=120)
     dist.init_process_group("gloo", store=dist.FileStore(store, 2), rank=rank, world_size=2, timeout=timeout)
     if device == "cuda":
         device = f"cuda:{rank % torch.cuda.device_count()}"
-    problems = [network(width, points, device), network(width, points, device, slice(rank, None, 2))]
+    problems = [poisson(width, side, device), poisson(width, side, device, slice(rank, None, 2))]
     modes: list[Distribution] = ["off", "sharded"]
-    options = Options(gentle_start_steps=0, check_every=1)
+    options = Options(check_every=1)
     optimizers = [
-        SISQOAdam(problem.parameters, problem.constraint, jacobian="matrix_free", options=options, distributed=mode)
+        SISQOAdam(problem.parameters, problem.constraint, 1e-2, options=options, distributed=mode)
         for problem, mode in zip(problems, modes, strict=True)
     ]
+    schedules = [torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps + 1) for optimizer in optimizers]
     seconds, cpu_seconds, products = [0.0, 0.0], [0.0, 0.0], [0.0, 0.0]
     for step in range(steps + 1):
         for index, optimizer in enumerate(optimizers):
@@ -76,34 +77,38 @@ def measure(rank: int, store: str, width: int, points: int, steps: int, device: 
             start, cpu_start = time.perf_counter(), time.process_time()
             problems[index].step(optimizer)
             problems[index].parameters[0].sum().item()  # waits for an accelerator
+            schedules[index].step()
             if step and optimizer.report is not None:
                 seconds[index] += (time.perf_counter() - start) / steps
                 cpu_seconds[index] += (time.process_time() - cpu_start) / steps
                 products[index] += optimizer.report.jacobian_products / steps
-    collectives, sent_bytes = within_step(lambda: problems[1].step(optimizers[1]), traffic_per_iteration)
+    small = network(width, 256, device, slice(rank, None, 2))
+    bare = SISQOAdam(small.parameters, small.constraint, preconditioner=None, options=options, distributed="sharded")
+    collectives, sent_bytes = within_step(lambda: small.step(bare), traffic_per_iteration)
     dist.destroy_process_group()
     return Cost(problems[0].size, seconds, cpu_seconds, products, collectives, sent_bytes)
 
 
-def on_two_ranks(width: int, points: int, steps: int, device: str) -> Cost:
+def on_two_ranks(width: int, side: int, steps: int, device: str) -> Cost:
     with tempfile.TemporaryDirectory() as folder:
-        calls = [(rank, str(Path(folder, "store")), width, points, steps, device) for rank in range(2)]
+        calls = [(rank, str(Path(folder, "store")), width, side, steps, device) for rank in range(2)]
         return Cost(*in_fresh_processes(measure, *calls)[0])
 
 
 def run(device: str, quick: bool) -> Section:
-    width, points, steps = QUICK_SIZE if quick else SIZE
-    cost = on_two_ranks(width, points, steps, device)
+    width, side, steps = QUICK_SIZE if quick else SIZE
+    cost = on_two_ranks(width, side, steps, device)
     alone, together = (
         [milliseconds(wall), milliseconds(cpu), f"{products:.1f}"]
         for wall, cpu, products in zip(cost.seconds, cost.cpu_seconds, cost.products, strict=True)
     )
     return Section(
         "Sharded constraints",
-        f"`SISQOAdam` on a network of {cost.n:,} parameters with {points:,} constraint rows. Mean wall time of {steps} "
-        "steps after the first, with one thread per rank and gloo on the loopback interface. It needs two idle cores; "
+        f"`SISQOAdam` on a network of {cost.n:,} parameters under Poisson's equation at {side**2:,} nodes. "
+        f"Mean wall time of {steps} steps after the first, "
+        "with one thread per rank and gloo on the loopback interface. It needs two idle cores; "
         "wall time far above CPU time shows that it lacked them. "
-        "Bytes are one rank's contribution to the collectives of one MINRES iteration.",
+        "Bytes are one rank's contribution to the collectives of one MINRES iteration, on a network of that width.",
         ["ranks", "step (ms)", "CPU per rank (ms)", "products", "collectives per iteration", "bytes per iteration"],
         [
             [1, *alone, 0, 0],

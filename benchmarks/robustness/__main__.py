@@ -22,7 +22,9 @@ REDRAW_SEEDS = 3
 
 def settings(problems: Sequence[str], lengths: Sequence[int], first_seed: int) -> list[Setting]:
     cells = enumerate(itertools.product(RATES, SCHEDULES), first_seed)
-    grid = [Setting(name, *cell, steps, seed) for seed, cell in cells for name in problems for steps in lengths]
+    grid = [
+        Setting(name, lr, kind, steps, seed) for seed, (lr, kind) in cells for name in problems for steps in lengths
+    ]
     seeds = range(first_seed + 100, first_seed + 100 + REDRAW_SEEDS)
     pairs = itertools.product(problems, seeds, (False, True))
     return grid + [Setting(name, 1e-2, "cosine", max(lengths), seed, redrawn) for name, seed, redrawn in pairs]

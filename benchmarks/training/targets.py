@@ -10,6 +10,7 @@ from .summary import Summary
 from .tasks import TASKS
 
 TRAP = 0.1  # an error above this means that training found the wrong function
+WIDE_FACTORS = {"PoissonWide": (10, 100), "AdvectionWide": (5, 30)}
 
 
 @dataclass(frozen=True)
@@ -46,6 +47,13 @@ def checks(summary: Summary) -> Iterator[Check]:
     error, violation, worst = (ours.error, ours.violation, ours.worst_error) if ours else (None, None, None)
     if summary.task == "Convection":
         yield Check("error within five minutes", error if summary.seconds <= 300 else None, 1e-2)
+        return
+
+    if TASKS[summary.task].is_wide:
+        factors, penalty = WIDE_FACTORS[summary.task], summary.best(("penalty",))
+        limits = (penalty.error / factors[0], penalty.violation / factors[1]) if penalty else (None, None)
+        yield Check(f"error {factors[0]} times below the tuned penalty's", error, limits[0])
+        yield Check(f"violation {factors[1]} times below the tuned penalty's", violation, limits[1])
         return
 
     yield Check("violation", violation, 5e-5 if summary.task == "PoissonHard" else 1e-5)

@@ -12,7 +12,7 @@ class Constraint:
     Args:
         fn: returns a tensor of any shape, or a tuple or dict of tensors.
         inputs: the modules and tensors that `fn` takes.
-        trace: has no effect.
+        trace: accepted, and has no effect.
 
     Example:
         >>> boundary = Constraint(lambda net: net(x_edge) - u_edge, model)
@@ -45,13 +45,13 @@ class Constraint:
 
 
 class PointwiseConstraint(Constraint):
-    """Requires `fn(module, *one_point)` to be zero at every point. Its dense Jacobian is much cheaper to form.
+    """Requires `fn(module, *one_point)` to be zero at every point.
 
     Args:
         fn: takes the module and one row of each tensor in `points`. Take derivatives in it with `torch.func`.
         module: the network.
         points: tensors that have one row per point.
-        trace: has no effect.
+        trace: accepted, and has no effect.
 
     Example:
         >>> slope = PointwiseConstraint(lambda net, x, s: torch.func.jacrev(net)(x) - s, model, sites, slopes)

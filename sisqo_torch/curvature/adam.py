@@ -97,11 +97,11 @@ class Adam(Curvature):
         It was projected before this step's gradient joined it, so Jᵀδ is that gradient's doing, and gives its
         projection without another solve. Return the square of that.
         """
-        force = (scaled_force / scale).nan_to_num_(0.0, 0.0, 0.0)  # a group at lr = 0 has scale 0
         for span, group, steps in self._spans():
             beta1 = float(group["betas"][0])
-            self._first[span].add_(force[span], alpha=1 - beta1**steps)
-            gradient[span].add_(scaled_force[span], alpha=(1 - beta1**steps) / (1 - beta1))
+            force = scaled_force[span].mul_(1 - beta1**steps)
+            gradient[span].add_(force, alpha=1 / (1 - beta1))
+            self._first[span].add_(force.div_(scale[span]).nan_to_num_(0.0, 0.0, 0.0))  # a group at lr = 0 has scale 0
         return torch.dot(gradient, gradient)
 
     def _estimate(self, gradient: Tensor, scaled_force: Tensor, scale: Tensor) -> Tensor:

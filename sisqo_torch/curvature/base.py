@@ -43,7 +43,7 @@ class Taken(NamedTuple):
 
     step: Tensor | None
     y: Tensor
-    dual_force: Tensor | None  # Jᵀδ, in `variables`
+    dual_force: Tensor | None  # Jᵀδ, in `variables`; it may be overwritten
     variables: Variables
     linear: bool  # c followed its linearization closely along the step
     carries_over: bool  # the next step starts from `y`, not from zero

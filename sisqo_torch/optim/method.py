@@ -102,6 +102,7 @@ class Method(Part):
         self.y = y = torch.zeros_like(here.c) if self.y is None else self.y
         gradient, variables = curvature.model(point)
         opposition.measure(point, variables)
+        gentle_start.measure(here)
         tau, xi = self.tau or options.merit_parameter, self.xi or options.ratio_parameter
         report: dict[str, Any] = {"step": self.steps, "beta": groups.beta, "gentle_start": gentle_start.active}
         if groups.lr == 0:
@@ -111,7 +112,8 @@ class Method(Part):
 
         left_alone = continuity.left_alone(here, self.decay)
         scaled = scale(route, here, variables, groups.ratios, gradient, y, point.force, left_alone)
-        boost = gentle_start.advance(self.decay, opposition.share, violations["violation"])
+        del gradient  # as large as the parameters, and the solves are the peak
+        boost = gentle_start.advance(self.decay, opposition.share)
         hessian = curvature.hessian()
         hessian = hessian._replace(t=boost * hessian.t)
         problem = subproblem(scaled, hessian, self.choice.preconditioner, self.effort, options)
@@ -139,8 +141,7 @@ class Method(Part):
         force, variables = direction.vectors.dual_force, scaled.held.variables
         curvature.learn(point, Taken(move.step, y, force, variables, move.is_linear(scaled), lasting))
         damping.learn(done.problem, normal, move, direction.measures.uu, direction.status)
-        if lasting:
-            gentle_start.learn(scaled, normal)
+        gentle_start.learn(scaled, normal, done.problem.mu, lasting)
         route.learn(normal.iterations + direction.iterations + move.iterations, scaled.c_norm, done.problem.mu)
         self.report = report = report | violations | _described(done)
         report.update(

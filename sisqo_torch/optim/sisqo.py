@@ -64,7 +64,7 @@ class SISQO(ConstrainedOptimizer):
         lipschitz: the Lipschitz constant L of the loss's gradient; `"estimate"`, which needs a closure that
             re-evaluates the same minibatch; or `None` for the curvature that H states.
         jacobian_lipschitz: the Lipschitz constant Γ of the constraints' Jacobian, or `None` to measure it.
-        jacobian: `"matrix_free"` never forms J, `"dense"` caches it, and `"auto"` picks by cost and memory.
+        jacobian: `"dense"` caches J, `"matrix_free"` keeps none between steps, and `"auto"` picks by cost and memory.
         preconditioner: `"auto"`, `None`, or a callable that approximates w ↦ (J H⁻¹ Jᵀ)⁻¹ w. Where H is not
             diagonal, read I for H.
         options: the remaining constants.

@@ -6,7 +6,9 @@ holds μ above a floor, which falls while the fit is kept and rises again when t
 
 import math
 
+from sisqo_torch.derivatives.linearization import Linearization
 from sisqo_torch.jacobian.assembly import Scaled
+from sisqo_torch.safeguards.conditioning import Conditioning
 from sisqo_torch.state import Kept, Part, State
 from sisqo_torch.step.parts import Normal
 
@@ -17,8 +19,6 @@ _OPPOSED = 0.15  # healthy runs stay below this share of the gradient, and trapp
 _SLIGHT = 0.2  # up to this progress no fit is lost, and a loss that leans on the constraints needs them
 _FULL_WEIGHT = 0.6  # before this progress less is tolerated: a fit that resists a mild penalty is still forming
 _FEEDBACK = 0.005  # progress per step and per `_OPPOSED`: the floor moves by a tenth
-_RUNAWAY = 1000.0  # forming a fit can raise the first violation of an equation's rows a hundredfold,
-_RUNAWAY_IF_INDEPENDENT = 1.2  # but rows that leave the network nearly all its freedom need not wait for one
 _LATE_STEPS, _LATE_DECAYS = 0.75, (0.3, 0.05)  # from here on the floor falls whatever that does to the fit
 _CUT = 0.9  # a lone fall to below this share of the learning rate is a cut, which says nothing of the run's length
 _CATCH_UP = 0.995  # per step afterwards, on a learning rate that has waited; the fit has yet to settle
@@ -40,20 +40,21 @@ class AtOnce(Part):
     def least_damping(self) -> float:
         return 0.0
 
-    def advance(self, decay: float, opposition: float, violation: float) -> float:
+    def advance(self, decay: float, opposition: float) -> float:
         """Return a factor on the learning rate. `decay` is that over its peak, and `opposition` a share of g."""
         return 1.0
 
-    def learn(self, scaled: Scaled, normal: Normal) -> None:
-        pass
+    def measure(self, here: Linearization) -> None:
+        """Called before the step's first read."""
+
+    def learn(self, scaled: Scaled, normal: Normal, mu: float, lasting: bool) -> None:
+        """`lasting` says that the next step will have the same rows."""
 
 
 class GentleStart(AtOnce):
     progress = Kept("gentle_start_progress", 0.0)  # it is over at 1
     allowed = Kept("gentle_start_allowed_progress", 0.0)  # what it would be had nothing opposed it
     needed = Kept("gentle_start_needed_by_loss", False)
-    first_violation = Kept("gentle_start_first_violation", 0.0)
-    independent = Kept("gentle_start_independent_rows", True)  # c has only met singular values of about 1
     steps = Kept("gentle_start_steps", 0)
     rate = Kept("gentle_start_rate", 0.0)  # the learning rate in use, over its peak
     steady_decay = Kept("gentle_start_steady_decay", 1.0)  # the decay without its cuts
@@ -62,7 +63,7 @@ class GentleStart(AtOnce):
 
     def __init__(self, state: State, most_steps: int) -> None:
         super().__init__(state)
-        self._most_steps = most_steps
+        self._most_steps, self._rows = most_steps, Conditioning(state)
 
     @property
     def active(self) -> bool:
@@ -72,7 +73,7 @@ class GentleStart(AtOnce):
     def least_damping(self) -> float:
         return _FIRST_DAMPING * (_LAST_DAMPING / _FIRST_DAMPING) ** self.progress if self.progress < _GONE else 0.0
 
-    def advance(self, decay: float, opposition: float, violation: float) -> float:
+    def advance(self, decay: float, opposition: float) -> float:
         change, self.last_decay = min(decay / self.last_decay, 1.0), decay
         if not self.active:
             self.progress = min(self.progress + _RELEASE * min(max(1 - 2 * opposition / _OPPOSED, 0.2), 1.0), _GONE)
@@ -86,19 +87,14 @@ class GentleStart(AtOnce):
         if self.allowed < _SLIGHT:
             self.needed |= opposition > 2 * _OPPOSED
         tolerated = _OPPOSED * min(max(self.progress, _SLIGHT / 2) / _FULL_WEIGHT, 1.0) ** 2
-        room = 1.0 if self.needed or self.allowed < _SLIGHT else max(1 - opposition / tolerated, -2.0)
+        safe = self.needed or self._rows.independent or self.allowed < _SLIGHT
+        room = 1.0 if safe else max(1 - opposition / tolerated, -2.0)
         wanted = min(self.progress + _FEEDBACK * room + pace * (room > 0.5), self.allowed)
-        self.forced |= room < 0 and self._overdue() > wanted
-        self.progress = _GONE if self._runs_away(violation) else min(max(wanted, self._overdue()), 1.0)
+        self.forced |= room < 0 and self._rows.dependent and self._overdue() > wanted
+        self.progress = _GONE if self._rows.runs_away else min(max(wanted, self._overdue()), 1.0)
         # A lower learning rate would leave the loss no way to answer the constraints, so it waits for the progress.
         self.rate = max(decay, 1 - (1 - _DECAYED) * self.progress**2)
         return self.rate / decay
-
-    def _runs_away(self, violation: float) -> bool:
-        """A loss that is unbounded without the constraints outruns a mild penalty, since long rows are scaled down."""
-        if self.steps == 1 or (self.steps == 2 and not self.independent):  # the start itself may be feasible
-            self.first_violation = max(self.first_violation, violation)
-        return violation > self.first_violation * (_RUNAWAY_IF_INDEPENDENT if self.independent else _RUNAWAY)
 
     def _overdue(self) -> float:
         """The progress that it takes, whatever that does to the fit, if the run is to end feasible."""
@@ -106,10 +102,16 @@ class GentleStart(AtOnce):
         by_decay = math.log(self.steady_decay / _LATE_DECAYS[0]) / math.log(_LATE_DECAYS[1] / _LATE_DECAYS[0])
         return max(by_steps, by_decay, 0.0)
 
-    def learn(self, scaled: Scaled, normal: Normal) -> None:
-        self.independent &= normal.w_norm / 1.5 <= normal.length <= 1.5 * normal.w_norm
+    def measure(self, here: Linearization) -> None:
+        if self.active:
+            self._rows.measure(here)
+
+    def learn(self, scaled: Scaled, normal: Normal, mu: float, lasting: bool) -> None:
+        if not self.active:
+            return
+        self._rows.learn(scaled, normal, mu)
         gain, real_gain = scaled.c_norm - normal.residual_norm, scaled.c_norm - normal.predicted_norm
-        if self.active and scaled.c_norm > 100 * scaled.noise and real_gain > _SATISFIED * gain > 0:
+        if lasting and scaled.c_norm > 100 * scaled.noise and real_gain > _SATISFIED * gain > 0:
             self.progress += _RELEASE
 
 

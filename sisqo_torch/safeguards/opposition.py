@@ -10,8 +10,7 @@ from sisqo_torch.state import Kept, Part
 
 _RATE = 0.1  # about ten steps, as Adam's momentum has
 _EARLY_STEPS = 1500
-_LOST = 0.12  # share of the gradient; runs that have kept their fit end at a tenth of this
-_LOST_IF_FORCED = 0.5
+_LOST = 0.1  # share of the gradient; runs that have kept their fit end at a tenth of this
 _WELL_POSED = (0.3, 4.0)  # ‖y‖/‖Jᵀy‖ for rows of unit length that are far from dependent
 
 
@@ -34,10 +33,10 @@ class Opposition(Part):
     def overpowers(self, forced: bool) -> bool:
         """Constraints that honestly cost loss oppose it too, but a collapsed network makes their rows dependent.
 
-        `forced` says that the gentle start had to end against the loss's resistance.
+        `forced` says that the gentle start found them so, and had to end against the loss's resistance.
         """
         dependent = not _WELL_POSED[0] < math.exp(self.leverage) < _WELL_POSED[1]
-        return self.share > (_LOST if dependent else _LOST_IF_FORCED if forced else math.inf)
+        return self.share > _LOST and (dependent or forced)
 
     def measure(self, point: Point, variables: Variables) -> None:
         g, force = point.gradient, point.force if self.force is None else self.force

@@ -76,7 +76,7 @@ def test_an_empty_value_changes_nothing(jacobian, method, kind, device):
     expected, problem = Regression(device), Regression(device)
     expected.train(expected.optimizer(method, kind, jacobian=jacobian), 2)
     constraints = [problem.constraint(kind), declare(kind, residual, problem.net, problem.points[:0])]
-    optimizer = method(problem.net.parameters(), constraints, lr=0.02, jacobian=jacobian, options=at_once())
+    optimizer = method(problem.net.parameters(), constraints, lr=0.02, jacobian=jacobian)
     assert torch.equal(problem.train(optimizer, 2), expected.values())
     assert optimizer.multipliers[1].numel() == 0
 

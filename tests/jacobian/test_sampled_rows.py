@@ -71,8 +71,8 @@ def fit(device, rows, **arguments):
     net = nn.Sequential(nn.Linear(1, 24), nn.Tanh(), nn.Linear(24, 1)).to(device)
     x = torch.linspace(-2, 2, rows, device=device)[:, None]
     optimizer = SISQOAdam(net.parameters(), lambda: net(x) - (2 * x).sin(), lr=1e-3, options=at_once(), **arguments)
-    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, 80)
-    for _ in range(80):
+    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, 120)
+    for _ in range(120):
         optimizer.zero_grad()
         (net(x[::50]) - (2 * x[::50]).sin()).square().mean().backward()
         optimizer.step()

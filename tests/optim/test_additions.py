@@ -98,6 +98,10 @@ def test_nystrom_cuts_the_iterations_where_the_spectrum_decays(device64):
     assert name == "nystrom" and with_it < without / 3
 
 
-def test_no_nystrom_where_the_spectrum_is_flat(device64):
-    x, constraint, loss = linear(device64, torch.ones(60, dtype=torch.float64), 80)
-    assert run(SISQO([x], constraint, lr=0.1, jacobian="matrix_free"), loss, 25)[-1].preconditioner is None
+@pytest.mark.parametrize(("decades", "expected"), [(0.4, None), (6, "nystrom")])
+def test_slow_solves_get_a_sketch_unless_the_spectrum_is_flat(decades, expected, device64):
+    x, constraint, loss = linear(device64, torch.logspace(0, -decades, 60, dtype=torch.float64), 80)
+    optimizer = SISQO([x], constraint, 0.1, jacobian="matrix_free", options=Options(kappa=1e-8, normal_tolerance=1e-8))
+    reports = run(optimizer, loss, 16)
+    assert max(report.cg_iterations + report.minres_iterations for report in reports[:-1]) > 24
+    assert reports[-1].preconditioner == expected

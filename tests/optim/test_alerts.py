@@ -3,7 +3,7 @@ import warnings
 import pytest
 import torch
 
-from sisqo_torch import SISQO, ConstraintWarning, Options
+from sisqo_torch import SISQO, ConstraintWarning, Options, SISQOAdam
 from tests.support import Regression, at_once, each_jacobian, each_optimizer
 
 
@@ -53,3 +53,39 @@ def test_a_collapse_of_the_merit_parameter_warns_once(device64):
 def test_a_sound_run_is_silent(device, method):
     task = Regression(device)
     assert not messages(task.optimizer(method), lambda: task.net(task.batches[0]).square().mean(), 120)
+
+
+def on_a_matrix(constraint, method, device, steps=300):
+    W, target = torch.eye(6, device=device).requires_grad_(), torch.randn(6, 6, device=device)
+    optimizer = method([W], {"shape": lambda: constraint(W)}, lr=3e-2, options=at_once())
+    return messages(optimizer, lambda: (W - target).square().sum() / 2, steps)
+
+
+def test_a_kink_is_not_called_infeasible(device):
+    (message,) = on_a_matrix(lambda W: torch.linalg.matrix_norm(W, 2) - 1, SISQOAdam, device)
+    assert "'shape' has a kink" in message
+
+
+@each_optimizer
+def test_a_sum_of_squares_is_called_degenerate_and_its_terms_are_not(device, method):
+    (message,) = on_a_matrix(lambda W: (W.diagonal() - 1).square().mean(), method, device, 60)
+    assert "'shape' touches zero" in message and "terms themselves" in message
+    assert not on_a_matrix(lambda W: W.diagonal() - 1, method, device, 60)
+
+
+@each_optimizer
+@pytest.mark.parametrize("constraint", [lambda W: W.square().sum() - 6, lambda W: (W.sum(0) - 1).relu()])
+def test_rows_that_merely_look_like_those_are_left_alone(constraint, device, method):
+    assert not [message for message in on_a_matrix(constraint, method, device, 60) if "touches zero" in message]
+
+
+@pytest.mark.filterwarnings("error::sisqo_torch.ConstraintWarning")
+def test_a_constraint_that_honestly_costs_loss_is_not_said_to_overpower_it(device):
+    x, matrix = torch.zeros(20, device=device, requires_grad=True), torch.randn(5, 20, device=device)
+    optimizer = SISQOAdam([x], lambda: matrix @ x - 10, lr=0.05)
+    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, 400)
+    for _ in range(400):
+        x.grad = x.detach() + 0.1 * torch.randn_like(x)
+        optimizer.step()
+        schedule.step()
+    assert (x - torch.linalg.pinv(matrix).sum(1) * 10).abs().max() < 0.05

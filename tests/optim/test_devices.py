@@ -8,7 +8,8 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
-from sisqo_torch import SISQO, Options, SISQOAdam, kkt_error
+from sisqo_torch import SISQO, Constraint, Options, SISQOAdam, kkt_error
+from sisqo_torch.derivatives.arithmetic import ExactArithmetic
 from sisqo_torch.jacobian import assembly
 from tests.support import Regression, at_once, each_jacobian, each_optimizer, residual
 
@@ -219,3 +220,42 @@ def test_parameters_on_several_devices_are_refused(method, device):
     here, there = torch.ones(1, device=device, requires_grad=True), torch.ones(1, device="meta", requires_grad=True)
     with pytest.raises(ValueError, match="spread over several devices.*meta"):
         method([here, there], here.sum)
+
+
+def test_a_precision_that_was_inherited_still_is_after_a_step(device, restored_precision):
+    torch.backends.cuda.matmul.fp32_precision = torch.backends.mkldnn.matmul.fp32_precision = "none"
+    try:
+        torch.backends.fp32_precision = "tf32"
+        Regression(device).optimizer(SISQOAdam).step()
+        assert precisions() == ["tf32", "tf32"]
+        torch.backends.fp32_precision = "ieee"
+        assert precisions() == ["ieee", "ieee"]
+    finally:
+        torch.backends.fp32_precision = "none"
+
+
+def test_a_constraint_may_set_the_cudnn_flags_inside_a_cuda_step():
+    """The flags are host state, so no GPU is needed."""
+    cudnn = torch.backends.cudnn
+    before = cudnn.enabled, cudnn.allow_tf32, cudnn.conv.fp32_precision
+    with ExactArithmetic(torch.device("cuda")):
+        assert not cudnn.enabled
+        with cudnn.flags(enabled=False):
+            pass
+    assert (cudnn.enabled, cudnn.allow_tf32, cudnn.conv.fp32_precision) == before
+
+
+def test_a_buffer_among_the_inputs_follows_its_module(device64):
+    net = torch.nn.Linear(2, 1).to(device64)
+    net.register_buffer("points", torch.randn(2, 2, device=device64))
+    optimizer = SISQO(net.parameters(), Constraint(lambda module, x: module(x) - 1, net, net.points))
+    net.double()
+    assert optimizer.restore_feasibility(1e-12).converged and (net(net.points) - 1).abs().max() < 1e-12
+
+
+def test_inference_mode_changes_no_diagnostic(device):
+    problem = Regression(device)
+    problem.loss(0).backward()
+    with torch.inference_mode():
+        inside = kkt_error(problem.net.parameters(), problem.constraint("callable"))
+    assert inside == kkt_error(problem.net.parameters(), problem.constraint("callable"))

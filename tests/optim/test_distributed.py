@@ -10,7 +10,7 @@ import torch
 import torch.distributed as dist
 
 from sisqo_torch import SISQOAdam
-from tests.optim.two_ranks import FAULTS, MISMATCHES, MODES, TRAININGS, sketched, train
+from tests.optim.two_ranks import FAULTS, MISMATCHES, MODES, SHARES, TRAININGS, sketched, train
 from tests.support import Regression, assert_identical
 
 pytestmark = [
@@ -90,6 +90,29 @@ def test_the_nystrom_preconditioner_works_across_shards(seen):
     (first, second), alone = seen("sketched", "uneven"), sketched(None, None)
     assert first["preconditioner"] == "nystrom" and torch.equal(first["values"], second["values"])
     torch.testing.assert_close(first["values"], alone["values"], rtol=1e-4, atol=1e-4)
+
+
+@pytest.mark.parametrize("shares", SHARES)
+def test_sampled_rows_work_across_shards(shares, seen):
+    first, second = seen("sampled", shares)
+    assert first["route"] == "sampled_rows" and torch.equal(first["values"], second["values"])
+    assert first["violation"] < 2e-3
+
+
+def test_both_ranks_notice_a_redraw_on_one(seen):
+    first, second = seen("redrawn")
+    assert first["seen"] and second["seen"] and torch.equal(first["values"], second["values"])
+
+
+def test_an_error_in_one_ranks_closure_raises_on_both(seen):
+    healthy, faulty = seen("failing_closure")
+    assert "failed on rank 1" in healthy["message"] and "ZeroDivisionError" in faulty["message"]
+    before, after, later = healthy["values"]
+    assert torch.equal(after, before) and not torch.equal(later, before) and torch.equal(later, faulty["values"][2])
+
+
+def test_zero_redundancy_is_refused_by_name(seen):
+    assert all("ValueError" in message and "ZeroRedundancyOptimizer" in message for message in seen("zero_redundancy"))
 
 
 def test_a_ddp_module_does_not_communicate_inside_a_constraint(seen):

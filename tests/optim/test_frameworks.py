@@ -106,3 +106,21 @@ def test_the_autocast_that_accelerate_builds_into_a_model_does_not_reach_the_con
     plain.optimizer(SISQOAdam, kind).step()
     assert torch.equal(problem.values(), plain.values())
     assert not torch.equal(net(problem.points), plain.net(problem.points))
+
+
+@each_optimizer
+def test_our_members_work_through_the_wrappers(method, device, accelerator):
+    from lightning.pytorch.core.optimizer import LightningOptimizer
+
+    wrappers = (
+        LightningOptimizer,
+        lightning.Fabric(accelerator=device.type, devices=1).setup_optimizers,
+        lambda optimizer: accelerator().prepare(optimizer).optimizer,
+    )
+    for wrap in wrappers:
+        problem = Regression(device)
+        optimizer = problem.optimizer(method)
+        wrapped = wrap(optimizer)
+        optimizer.step()
+        assert wrapped.report.step == 1 and wrapped.multipliers.shape == (3, 1)
+        assert wrapped.restore_feasibility(1e-4).converged and problem.violation() < 1e-4

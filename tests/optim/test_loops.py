@@ -87,7 +87,7 @@ def test_autocast_does_not_reach_the_constraints(jacobian, method, kind, device)
 def test_a_constraint_may_ask_for_autocast_itself(kind, device):
     problem = Regression(device, points=2)
     coarse = torch.autocast(device.type, torch.bfloat16)(lambda net, x: net(x) - 0.5)
-    problem.train(problem.optimizer(SISQOAdam, kind, coarse), 10)
+    problem.train(problem.optimizer(SISQOAdam, kind, coarse, options=at_once()), 10)
     assert (problem.net(problem.points) - 0.5).abs().max() < 0.05
 
 
@@ -142,7 +142,6 @@ def test_a_compiled_model(jacobian, method, kind, device):
         declare(kind, residual, problem.net, problem.points),
         lr=0.02,
         jacobian=jacobian,
-        options=at_once(),
     )
     expected = plain.train(plain.optimizer(method, kind, jacobian=jacobian), 2)
     torch.testing.assert_close(problem.train(optimizer, 2), expected)

@@ -120,7 +120,7 @@ def test_a_float32_coefficient_beside_a_float64_network(jacobian, method, kind, 
 def test_bfloat16_weights_meet_the_constraints_to_their_rounding(jacobian, method, kind, device):
     problem = Regression(device, torch.bfloat16, points=2)
     assert problem.violation() > 0.5
-    problem.train(problem.optimizer(method, kind, jacobian=jacobian), 10)
+    problem.train(problem.optimizer(method, kind, jacobian=jacobian, options=at_once()), 10)
     assert problem.values().dtype == torch.bfloat16 and problem.violation() < 0.05
 
 
@@ -144,7 +144,7 @@ def test_a_parameter_listed_twice_counts_once(method, device):
     expected.train(expected.optimizer(method), 2)
     with pytest.warns(UserWarning, match="duplicate"):
         twice = [problem.net[0].weight, *problem.net.parameters()]
-        optimizer = method(twice, problem.constraint(), lr=0.02, options=at_once())
+        optimizer = method(twice, problem.constraint(), lr=0.02)
     assert torch.equal(problem.train(optimizer, 2), expected.values())
 
 

@@ -20,8 +20,9 @@ from torch import nn
 from torch.nn.parallel import DistributedDataParallel
 
 from sisqo_torch import SISQO, ConstraintWarning, Options, SISQOAdam
+from sisqo_torch.optim.store import find_record
 from tests.derivatives.operations import OldStyleSine
-from tests.support import Regression, at_once, declare, residual
+from tests.support import Regression, at_once, declare, residual, vector
 
 POINTS, STEPS = 5, 3
 SHARDS = {
@@ -56,6 +57,7 @@ TRAININGS = [
     ("callable H", "callable", "first empty"),
     ("paper", "callable", "uneven"),
 ]
+SHARES = [(200, 400), (0, 600)]
 MODES = ["replicated", "sharded"]
 MISMATCHES = ["values", "order", "size", "parameters", "gradients"]
 FAULTS = [
@@ -239,6 +241,43 @@ def sketched(rank, shards):
     return {"values": x.detach(), "preconditioner": optimizer.report.preconditioner}
 
 
+def sampled(rank, shares):
+    """Train on many smooth rows until a sample of them, drawn across the shards, preconditions the solves."""
+    torch.manual_seed(0)
+    net = nn.Sequential(nn.Linear(1, 24), nn.Tanh(), nn.Linear(24, 1))
+    everywhere = torch.linspace(-2, 2, 600)[:, None]
+    x = everywhere.split(list(shares))[rank]
+    optimizer = SISQOAdam(net.parameters(), lambda: net(x) - (2 * x).sin(), options=at_once(), distributed="sharded")
+    for _ in range(60):
+        optimizer.step()
+    violation = (net(everywhere) - (2 * everywhere).sin()).abs().max().item()
+    return {"values": vector(net.parameters()), "route": optimizer.report.preconditioner, "violation": violation}
+
+
+def redrawn(rank):
+    """Only the second rank's points change."""
+    training = Training(rank, shards="uneven")
+    training.run(2)
+    if rank == 1:
+        training.problem.points.add_(0.5)
+    return {"values": training.run(2), "seen": find_record(training.optimizer.state)["change_frequency"] > 0}
+
+
+def failing_closure(rank):
+    training = Training(rank)
+    before = training.run(1)
+    training.closure()
+    message = message_of(lambda: training.optimizer.step(lambda: 1 / (1 - rank)))
+    return {"message": message, "values": [before, training.problem.values(), training.run(1)]}
+
+
+def zero_redundancy(rank):
+    from torch.distributed.optim import ZeroRedundancyOptimizer
+
+    a, b = (torch.zeros(4, requires_grad=True) for _ in range(2))
+    return message_of(lambda: ZeroRedundancyOptimizer([a, b], SISQOAdam, constraints=lambda: (a + b).sum() - 1))
+
+
 def uneven_calls(rank):
     """A DDP module with buffers communicates in its forward pass, and only one rank's constraint calls it."""
     problem = Regression("cpu", torch.float64, middle=[nn.BatchNorm1d(6)])
@@ -282,6 +321,10 @@ SCENARIOS = [
     (rounding,),
     *((collectives, mode) for mode in MODES),
     (sketched, "uneven"),
+    *((sampled, shares) for shares in SHARES),
+    (redrawn,),
+    (failing_closure,),
+    (zero_redundancy,),
     (uneven_calls,),
     *((apart, how) for how in ("off", "group")),
     *((split_parameters, how) for how in ("fully_shard", "flat", "original")),

@@ -1,9 +1,14 @@
 import math
 
+import pytest
 import torch
 from torch import nn
 
-from sisqo_torch import Options, SISQOAdam
+from benchmarks.training.tasks import Spring
+from sisqo_torch import ConstraintWarning, Options, SISQOAdam
+from sisqo_torch.flat import FlatParameters
+from sisqo_torch.safeguards.gentle_start import GentleStart
+from sisqo_torch.state import State
 
 
 def cosine(step, steps):
@@ -53,3 +58,80 @@ def test_switched_off_it_enforces_the_constraints_at_once(device):
     strict = Decay(device).train(400, options=Options(gentle_start_steps=0))[:30]
     assert not any(report.gentle_start for report in strict)
     assert strict[-1].violation < gentle[-1].violation / 30
+
+
+def course(steps, decay=lambda step: 1.0, opposition=lambda step: 0.0):
+    """The floor on μ, the learning rate in use and whether it is active, after each step."""
+    state, found = State({"least_singular_value_met": 0.0}, [], FlatParameters([torch.zeros(1)])), []
+    for step in range(steps):
+        start = GentleStart(state, 1500)
+        boost = start.advance(decay(step), opposition(step))
+        found.append((start.least_damping, boost * decay(step), start.active))
+    return [list(column) for column in zip(*found, strict=True)]
+
+
+def test_a_cut_of_the_learning_rate_neither_ends_it_nor_starves_the_loss():
+    floors, rates, _ = course(2500, decay=lambda step: 1.0 if step < 100 else 0.01)
+    assert floors == course(2500)[0]
+    assert min(rates[:900]) > 0.4 and rates[-1] == pytest.approx(0.01)
+
+
+@pytest.mark.parametrize("steps", [100, 700])
+def test_a_steady_decay_paces_it_and_is_followed(steps):
+    _, rates, active = course(steps, decay=lambda step: cosine(step, steps))
+    assert 0.5 * steps < sum(active) < 0.6 * steps
+    assert rates == pytest.approx([cosine(step, steps) for step in range(steps)], rel=0.03)
+
+
+def test_it_loosens_while_the_fit_is_lost_and_then_catches_up():
+    floors, unopposed = course(1000, opposition=lambda step: 0.5 * (500 <= step < 520))[0], course(1000)[0]
+    assert floors[519] > 10 * floors[499] and floors[700] == pytest.approx(unopposed[700])
+
+
+@pytest.mark.parametrize(("steps", "decay"), [(1500, lambda step: 1.0), (600, lambda step: cosine(step, 600))])
+def test_it_ends_in_time_however_much_it_is_opposed(steps, decay):
+    active = course(steps, decay, opposition=lambda step: 0.9 * (step > steps / 5))[2]
+    assert active[int(0.8 * steps)] and not active[-1]
+
+
+@pytest.mark.filterwarnings("error::sisqo_torch.ConstraintWarning")
+def test_a_loss_that_is_unbounded_without_its_constraint(device):
+    """The likeliest distribution for these counts is their shares."""
+    logits, shares = (
+        torch.zeros(4, device=device, requires_grad=True),
+        torch.tensor([0.1, 0.2, 0.3, 0.4], device=device),
+    )
+    optimizer, violations = SISQOAdam([logits], lambda: logits.exp().sum() - 1, lr=0.1), []
+    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, 200)
+    for _ in range(200):
+        logits.grad = -shares
+        optimizer.step()
+        schedule.step()
+        violations.append(optimizer.report.violation)
+    assert max(violations) < 10 and (logits.exp() - shares).abs().max() < 1e-3
+
+
+def test_a_plateau_scheduler_does_not_collapse_the_fit(device):
+    task = Decay(device)
+    optimizer = SISQOAdam(task.net.parameters(), task.residual, lr=0.03, options=Options(gentle_start_steps=600))
+    schedule = torch.optim.lr_scheduler.ReduceLROnPlateau(optimizer, patience=10)
+    for _ in range(600):
+        optimizer.zero_grad()
+        (loss := (task.error(task.times) + 0.03 * torch.randn_like(task.times)).square().mean()).backward()
+        optimizer.step()
+        schedule.step(loss.item())
+    assert optimizer.param_groups[0]["lr"] < 1e-5
+    assert task.residual().abs().max() < 1e-4 and task.error(task.nodes).abs().max() < 0.05
+
+
+def test_a_run_too_short_for_its_fit_says_so(device):
+    task = Spring(device)
+    optimizer = SISQOAdam(task.net.parameters(), task.constraints, lr=3e-3)
+    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, 200)
+    with pytest.warns(ConstraintWarning, match="overpowered the loss.*more steps") as caught:
+        for _ in range(200):
+            optimizer.zero_grad()
+            task.loss().backward()
+            optimizer.step()
+            schedule.step()
+    assert len(caught) == 1 and task.error() > 0.5 and task.violation() < 1e-3

@@ -1,0 +1,54 @@
+"""The peak memory of a large network under a few constraints, each optimizer in a fresh process."""
+
+import ctypes
+import sys
+from typing import Any
+
+import torch
+
+from sisqo_torch import SISQOAdam
+
+from .meters import device_bytes
+from .problems import network
+from .processes import in_fresh_processes
+from .report import Section, Target
+
+WIDTH, QUICK_WIDTH, ROWS, STEPS = 1580, 400, 8, 6
+LIMIT = 10.0
+METHODS = ("AdamW", "matrix_free", "auto")
+_M_MMAP_THRESHOLD = -3
+
+
+def return_freed_memory() -> None:
+    """Otherwise glibc keeps freed tensors in the resident set."""
+    if sys.platform == "linux":
+        ctypes.CDLL(None).mallopt(_M_MMAP_THRESHOLD, 2**16)
+
+
+def measure(method: str, width: int, device: str) -> float:
+    """Return the peak over the parameters' bytes."""
+    return_freed_memory()
+    for size in (16, width):  # what torch loads on first use belongs to the baseline
+        baseline, problem = device_bytes(device), network(size, ROWS, device)
+        jacobian: Any = method
+        optimizer = (
+            torch.optim.AdamW(problem.parameters)
+            if method == "AdamW"
+            else SISQOAdam(problem.parameters, problem.constraint, jacobian=jacobian)
+        )
+        for _ in range(STEPS):
+            problem.step(optimizer)
+    return (device_bytes(device, peak=True) - baseline) / (4 * problem.size)
+
+
+def run(device: str, quick: bool) -> Section:
+    width = QUICK_WIDTH if quick else WIDTH
+    peaks = {method: in_fresh_processes(measure, (method, width, device))[0] for method in METHODS}
+    return Section(
+        "Peak memory",
+        f"A float32 network of {network(width, ROWS, 'cpu').size:,} parameters with {ROWS} constraint rows, over "
+        f"{STEPS} steps and the derivative check. The peak counts the parameters and their gradients.",
+        ["optimizer or `jacobian`", "peak over the parameters' bytes"],
+        [[method, f"{peak:.1f}"] for method, peak in peaks.items()],
+        [Target("matrix-free peak", peaks["matrix_free"], LIMIT)],
+    )
