@@ -51,7 +51,9 @@ class AdamMethod(Method):
     def gentle_start(self, here: Linearization) -> AtOnce:
         steps = self.options.gentle_start_steps
         return (
-            GentleStart(self.state, steps) if steps and self.options.damping and here.row_count else AtOnce(self.state)
+            GentleStart(self.state, steps, self.warming_up)
+            if steps and self.options.damping and here.row_count
+            else AtOnce(self.state)
         )
 
     def least_damping(self, here: Linearization, continuity: Fixed) -> float:

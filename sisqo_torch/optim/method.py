@@ -80,6 +80,7 @@ class Method(Part):
         continuity = (Continuity if self.options.damping else Fixed)(self.state)
         if self.y is None and self.steps:
             continuity.count(None)
+        self.warming_up = self.steps > 0 and self.groups.lr > self.peak_lr
         self.peak_lr, self.steps = max(self.peak_lr, self.groups.lr), self.steps + 1
         undo = self.state.mark()
         try:
@@ -153,7 +154,9 @@ class Method(Part):
             preconditioner="user" if callable(self.choice.preconditioner) else scaled.held.preconditioner,
             trust_radius=damping.radius,
         )
-        alerts = Alerts(self.state, scaled, self.watches_fit and opposition.overpowers(gentle_start.forced), self.decay)
+        alerts = Alerts(
+            self.state, scaled, self.watches_fit and opposition.overpowers(gentle_start.forced), boost * self.decay
+        )
         return move.step, alerts.watch(Report(**report), normal, options)
 
 

@@ -14,6 +14,7 @@ from sisqo_torch.step.parts import Normal
 
 _FIRST_DAMPING, _LAST_DAMPING = 1e3, 1e-5  # above and below the eigenvalues of JJᵀ that matter, for unit rows
 _EARLIEST = 2 / 3  # of its most steps; a network needs time at each weight to carry its fit beyond the data
+_WARM_UP_PACE = 0.5  # the fit forms more slowly while the learning rate is still rising
 _DECAYED = 0.4  # a learning rate that decays to this share of its peak tells of a shorter run
 _OPPOSED = 0.15  # healthy runs stay below this share of the gradient, and trapped ones are above it
 _SLIGHT = 0.2  # up to this progress no fit is lost, and a loss that leans on the constraints needs them
@@ -21,7 +22,8 @@ _FULL_WEIGHT = 0.6  # before this progress less is tolerated: a fit that resists
 _FEEDBACK = 0.005  # progress per step and per `_OPPOSED`: the floor moves by a tenth
 _LATE_STEPS, _LATE_DECAYS = 0.75, (0.3, 0.05)  # from here on the floor falls whatever that does to the fit
 _CUT = 0.9  # a lone fall to below this share of the learning rate is a cut, which says nothing of the run's length
-_CATCH_UP = 0.995  # per step afterwards, on a learning rate that has waited; the fit has yet to settle
+_CATCH_UP = 0.995  # per step afterwards, on a learning rate that has waited
+_SETTLED = 0.05  # it goes on waiting while more of the gradient than this is opposed
 _SATISFIED = 0.9  # once this share of the normal step's gain is real, the floor holds nothing back
 _RELEASE = 0.012  # then, and afterwards, the floor falls by a fifth per step; dropping it at once jolts the network
 _GONE = 2.0
@@ -61,9 +63,9 @@ class GentleStart(AtOnce):
     last_decay = Kept("gentle_start_last_decay", 1.0)
     was_falling = Kept("gentle_start_was_falling", False)
 
-    def __init__(self, state: State, most_steps: int) -> None:
+    def __init__(self, state: State, most_steps: int, warming_up: bool) -> None:
         super().__init__(state)
-        self._most_steps, self._rows = most_steps, Conditioning(state)
+        self._most_steps, self._warming_up, self._rows = most_steps, warming_up, Conditioning(state)
 
     @property
     def active(self) -> bool:
@@ -75,26 +77,30 @@ class GentleStart(AtOnce):
 
     def advance(self, decay: float, opposition: float) -> float:
         change, self.last_decay = min(decay / self.last_decay, 1.0), decay
-        if not self.active:
-            self.progress = min(self.progress + _RELEASE * min(max(1 - 2 * opposition / _OPPOSED, 0.2), 1.0), _GONE)
-            self.rate = max(decay, self.rate * change * _CATCH_UP)
-            return self.rate / decay
-        before = self.steady_decay
-        self.steady_decay *= change if change > _CUT or self.was_falling else 1.0
+        steady = change if change > _CUT or self.was_falling else 1.0
         self.was_falling, self.steps = change < 1, self.steps + 1
-        pace = max(1 / (_EARLIEST * self._most_steps), _due(self.steady_decay) - _due(before))
-        self.allowed = max(self.allowed, self.progress) + pace
-        if self.allowed < _SLIGHT:
-            self.needed |= opposition > 2 * _OPPOSED
-        tolerated = _OPPOSED * min(max(self.progress, _SLIGHT / 2) / _FULL_WEIGHT, 1.0) ** 2
-        safe = self.needed or self._rows.independent or self.allowed < _SLIGHT
-        room = 1.0 if safe else max(1 - opposition / tolerated, -2.0)
-        wanted = min(self.progress + _FEEDBACK * room + pace * (room > 0.5), self.allowed)
-        self.forced |= room < 0 and self._rows.dependent and self._overdue() > wanted
-        self.progress = _GONE if self._rows.runs_away else min(max(wanted, self._overdue()), 1.0)
-        # A lower learning rate would leave the loss no way to answer the constraints, so it waits for the progress.
-        self.rate = max(decay, 1 - (1 - _DECAYED) * self.progress**2)
+        if self.active:
+            self._tighten(steady, opposition)
+            # A lower learning rate would leave the loss no way to answer the constraints, so it waits for the progress.
+            rate = 1 - (1 - _DECAYED) * self.progress**2
+        else:
+            self.progress = min(self.progress + _RELEASE * min(max(1 - 2 * opposition / _OPPOSED, 0.2), 1.0), _GONE)
+            unsettled = self._rows.dependent and opposition > _SETTLED and self.steps < 2 * self._most_steps
+            rate = self.rate * (steady if unsettled else change * _CATCH_UP)
+        self.rate = max(decay, rate)
         return self.rate / decay
+
+    def _tighten(self, steady_change: float, opposition: float) -> None:
+        before, self.steady_decay = self.steady_decay, self.steady_decay * steady_change
+        pace = max(1 / (_EARLIEST * self._most_steps), _due(self.steady_decay) - _due(before))
+        self.allowed = max(self.allowed, self.progress) + pace * (_WARM_UP_PACE if self._warming_up else 1.0)
+        self.needed |= self.allowed < _SLIGHT and opposition > 2 * _OPPOSED
+        safe = self.needed or self._rows.independent or self.allowed < _SLIGHT
+        tolerated = _OPPOSED * min(max(self.progress, _SLIGHT / 2) / _FULL_WEIGHT, 1.0) ** 2
+        room = 1.0 if safe else max(1 - opposition / tolerated, -2.0)
+        wanted, overdue = min(self.progress + _FEEDBACK * room + pace * (room > 0.5), self.allowed), self._overdue()
+        self.forced |= room < 0 and self._rows.dependent and overdue > wanted
+        self.progress = _GONE if self._rows.runs_away else min(max(wanted, overdue), 1.0)
 
     def _overdue(self) -> float:
         """The progress that it takes, whatever that does to the fit, if the run is to end feasible."""

@@ -10,7 +10,10 @@ from sisqo_torch.state import Kept, Part
 
 _RATE = 0.1  # about ten steps, as Adam's momentum has
 _EARLY_STEPS = 1500
+# A loss that vanishes at once, as a homogeneous equation's residual does, has no fit to lose: the constraints bring it.
+_QUICK_STEPS, _VANISHED = 300, 1e-3
 _LOST = 0.1  # share of the gradient; runs that have kept their fit end at a tenth of this
+_STILL_LARGE = 0.7  # of the early gradient's square; noisy data alone can oppose as much of a smaller one
 _WELL_POSED = (0.3, 4.0)  # ‖y‖/‖Jᵀy‖ for rows of unit length that are far from dependent
 
 
@@ -21,6 +24,7 @@ class Opposition(Part):
     square = Kept("gradient_square", 0.0)
     early = Kept("early_gradient_square", 0.0)
     count = Kept("gradient_count", 0)
+    trivial = Kept("loss_was_trivial", False)
     leverage = Kept("multiplier_leverage", 0.0)  # the logarithm of ‖y‖/‖Jᵀy‖
     y_square = Kept[Tensor | None]("scaled_multiplier_square", None)
     force = Kept[Tensor | None]("constraint_force", None, "parameters")  # Jᵀy outlasts the rows behind it
@@ -28,7 +32,7 @@ class Opposition(Part):
     @property
     def share(self) -> float:
         """A gradient that has become small is no sign of a lost fit, however much of it is opposed."""
-        return self.opposed / max(self.square, self.early) if self.early else 0.0
+        return self.opposed / max(self.square, self.early) if self.early and not self.trivial else 0.0
 
     def overpowers(self, forced: bool) -> bool:
         """Constraints that honestly cost loss oppose it too, but a collapsed network makes their rows dependent.
@@ -36,7 +40,7 @@ class Opposition(Part):
         `forced` says that the gentle start found them so, and had to end against the loss's resistance.
         """
         dependent = not _WELL_POSED[0] < math.exp(self.leverage) < _WELL_POSED[1]
-        return self.share > _LOST and (dependent or forced)
+        return self.share > _LOST and (forced or (dependent and self.square > _STILL_LARGE * self.early))
 
     def measure(self, point: Point, variables: Variables) -> None:
         g, force = point.gradient, point.force if self.force is None else self.force
@@ -52,6 +56,7 @@ class Opposition(Part):
         self.square += rate * (square - self.square)
         if self.count <= _EARLY_STEPS:
             self.early += (square - self.early) / self.count
+        self.trivial |= self.count <= _QUICK_STEPS and self.square < _VANISHED * self.early
         if 0 < force_square < math.inf and 0 < y_square < math.inf:
             self.leverage += rate * ((math.log(y_square) - math.log(force_square)) / 2 - self.leverage)
 

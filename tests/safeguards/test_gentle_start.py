@@ -64,7 +64,7 @@ def course(steps, decay=lambda step: 1.0, opposition=lambda step: 0.0):
     """The floor on μ, the learning rate in use and whether it is active, after each step."""
     state, found = State({"least_singular_value_met": 0.0}, [], FlatParameters([torch.zeros(1)])), []
     for step in range(steps):
-        start = GentleStart(state, 1500)
+        start = GentleStart(state, 1500, warming_up=False)
         boost = start.advance(decay(step), opposition(step))
         found.append((start.least_damping, boost * decay(step), start.active))
     return [list(column) for column in zip(*found, strict=True)]
