@@ -120,13 +120,9 @@ class Method(Part):
         problem = subproblem(scaled, hessian, self.choice.preconditioner, self.effort, options)
         damping = Undamped(self.state)
         if options.damping:
-            least, usual = (
-                max(self.least_damping(here, continuity), gentle_start.least_damping),
-                self.first_radius(scaled),
-            )
-            damping = TrustRegion(
-                self.state, usual, least, continuity.most_radius(boost * usual, scaled.c_norm, self.decay)
-            )
+            usual, least = self.first_radius(scaled), self.least_damping(here, continuity)
+            most = continuity.most_radius(boost * usual, scaled.c_norm, self.decay)
+            damping = TrustRegion(self.state, usual, max(least, gentle_start.least_damping), most)
         unit = _MERIT_UNIT / (scaled.gradient_norm or 1.0) if self.relative_merit else 1.0
         merit = Merit(tau * unit, xi, self.kkt_norm)
 
@@ -154,9 +150,8 @@ class Method(Part):
             preconditioner="user" if callable(self.choice.preconditioner) else scaled.held.preconditioner,
             trust_radius=damping.radius,
         )
-        alerts = Alerts(
-            self.state, scaled, self.watches_fit and opposition.overpowers(gentle_start.forced), boost * self.decay
-        )
+        fit_is_lost = self.watches_fit and opposition.overpowers(gentle_start.forced)
+        alerts = Alerts(self.state, scaled, fit_is_lost, min(boost * self.decay, gentle_start.steady_decay))
         return move.step, alerts.watch(Report(**report), normal, options)
 
 

@@ -22,11 +22,12 @@ class Conditioning(Part):
     stretch = Kept[Tensor | None]("normal_step_stretch", None)  # ‖Jv‖/‖v‖, which waits for the next read
     first_scale = Kept[Tensor | None]("first_row_scale", None, "rows", "dtype")
     first_norm = Kept("first_constraint_norm", 0.0, "rows", "dtype")
+    first_typical = Kept("first_typical_constraint_norm", 0.0)
     runs_away = False
 
     @property
     def independent(self) -> bool:
-        return _INDEPENDENT[0] < self.least and self.most < _INDEPENDENT[1]
+        return _INDEPENDENT[0] < self.least and 0 < self.most < _INDEPENDENT[1]
 
     @property
     def dependent(self) -> bool:
@@ -42,9 +43,10 @@ class Conditioning(Part):
         self.most = max(self.most, stretch)
         if not self.first_norm:  # the start was feasible
             self.first_norm = math.sqrt(square)
-        self.runs_away = math.sqrt(square) > self.first_norm * (
-            _RUNAWAY_IF_INDEPENDENT if self.independent else _RUNAWAY
-        )
+        if self.independent:
+            self.runs_away = math.sqrt(square) > _RUNAWAY_IF_INDEPENDENT * self.first_norm
+        else:  # a network that starts at zero has next to no violation to compare with
+            self.runs_away = math.sqrt(square) > _RUNAWAY * max(self.first_norm, self.first_typical / 100)
 
     def learn(self, scaled: Scaled, normal: Normal, mu: float) -> None:
         if scaled.c_norm <= 100 * scaled.noise or not normal.length:
@@ -54,4 +56,5 @@ class Conditioning(Part):
             self.stretch = torch.add(normal.residual, normal.w, alpha=-mu).sub_(scaled.c).norm() / normal.length
         if self.first_scale is None:
             self.first_scale = scaled.times_row_scale(torch.ones_like(scaled.linearization.c))
+            self.first_typical = scaled.typical
             self.first_norm = scaled.c_norm if scaled.c_norm > 100 * scaled.noise else 0.0

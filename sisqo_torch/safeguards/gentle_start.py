@@ -33,6 +33,7 @@ class AtOnce(Part):
     """The paper's choice."""
 
     forced = Kept("gentle_start_forced", False)  # time ran out while the loss still resisted
+    steady_decay = Kept("gentle_start_steady_decay", 1.0)  # the decay without its cuts
 
     @property
     def active(self) -> bool:
@@ -59,7 +60,6 @@ class GentleStart(AtOnce):
     needed = Kept("gentle_start_needed_by_loss", False)
     steps = Kept("gentle_start_steps", 0)
     rate = Kept("gentle_start_rate", 0.0)  # the learning rate in use, over its peak
-    steady_decay = Kept("gentle_start_steady_decay", 1.0)  # the decay without its cuts
     last_decay = Kept("gentle_start_last_decay", 1.0)
     was_falling = Kept("gentle_start_was_falling", False)
 
@@ -79,8 +79,9 @@ class GentleStart(AtOnce):
         change, self.last_decay = min(decay / self.last_decay, 1.0), decay
         steady = change if change > _CUT or self.was_falling else 1.0
         self.was_falling, self.steps = change < 1, self.steps + 1
+        before, self.steady_decay = self.steady_decay, self.steady_decay * steady
         if self.active:
-            self._tighten(steady, opposition)
+            self._tighten(before, opposition)
             # A lower learning rate would leave the loss no way to answer the constraints, so it waits for the progress.
             rate = 1 - (1 - _DECAYED) * self.progress**2
         else:
@@ -90,9 +91,8 @@ class GentleStart(AtOnce):
         self.rate = max(decay, rate)
         return self.rate / decay
 
-    def _tighten(self, steady_change: float, opposition: float) -> None:
-        before, self.steady_decay = self.steady_decay, self.steady_decay * steady_change
-        pace = max(1 / (_EARLIEST * self._most_steps), _due(self.steady_decay) - _due(before))
+    def _tighten(self, decay_before: float, opposition: float) -> None:
+        pace = max(1 / (_EARLIEST * self._most_steps), _due(self.steady_decay) - _due(decay_before))
         self.allowed = max(self.allowed, self.progress) + pace * (_WARM_UP_PACE if self._warming_up else 1.0)
         self.needed |= self.allowed < _SLIGHT and opposition > 2 * _OPPOSED
         safe = self.needed or self._rows.independent or self.allowed < _SLIGHT

@@ -135,3 +135,17 @@ def test_a_run_too_short_for_its_fit_says_so(device):
             optimizer.step()
             schedule.step()
     assert len(caught) == 1 and task.error() > 0.5 and task.violation() < 1e-3
+
+
+def test_a_network_that_starts_at_the_feasible_trap_under_a_warm_up_keeps_it(device):
+    task = Decay(device)
+    for parameter in task.net[-1].parameters():
+        nn.init.zeros_(parameter)
+    optimizer = SISQOAdam(task.net.parameters(), task.residual, lr=0.03)
+    schedule = torch.optim.lr_scheduler.LinearLR(optimizer, 1e-4, total_iters=100)
+    for _ in range(100):
+        optimizer.zero_grad()
+        task.error(task.times).square().mean().backward()
+        optimizer.step()
+        schedule.step()
+    assert optimizer.report.gentle_start and task.error(task.times).abs().max() < 0.3

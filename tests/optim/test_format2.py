@@ -1,0 +1,29 @@
+"""A stored checkpoint of the present format. `python -m tests.optim.test_format2` wrote it; never write it again."""
+
+from pathlib import Path
+
+import pytest
+import torch
+
+from sisqo_torch.optim.store import find_record
+from tests.optim.runs import SETTINGS, Run
+from tests.support import assert_identical
+
+FIXTURE, STEPS = Path(__file__).with_name("checkpoint_v2.pt"), 6
+
+pytestmark = pytest.mark.filterwarnings("ignore::sisqo_torch.ConstraintWarning")
+
+
+@pytest.mark.parametrize("setting", SETTINGS)
+def test_it_loads_whole_and_none_of_its_names_has_changed(setting):
+    saved = torch.load(FIXTURE, weights_only=True)[setting]
+    record = find_record(saved["optimizer"]["state"])
+    run = Run(setting, "cpu").load_state_dict(saved)
+    assert record["format_version"] == 2
+    assert_identical(run.state_dict()["optimizer"], saved["optimizer"])
+    assert run.advance_to(STEPS + 1).optimizer.report.step == STEPS + 1
+    assert record.keys() <= find_record(Run(setting, "cpu").advance_to(STEPS).state_dict()["optimizer"]["state"]).keys()
+
+
+if __name__ == "__main__":
+    torch.save({setting: Run(setting, "cpu").advance_to(STEPS).state_dict() for setting in SETTINGS}, FIXTURE)
