@@ -21,9 +21,10 @@ _SLIGHT = 0.2  # up to this progress no fit is lost, and a loss that leans on th
 _FULL_WEIGHT = 0.6  # before this progress less is tolerated: a fit that resists a mild penalty is still forming
 _FEEDBACK = 0.005  # progress per step and per `_OPPOSED`: the floor moves by a tenth
 _LATE_STEPS, _LATE_DECAYS = 0.75, (0.3, 0.05)  # from here on the floor falls whatever that does to the fit
+_HURRIED = 0.007  # progress per step; a run of under 300 steps has no time to wait for a fit
 _CUT = 0.9  # a lone fall to below this share of the learning rate is a cut, which says nothing of the run's length
 _CATCH_UP = 0.995  # per step afterwards, on a learning rate that has waited
-_SETTLED = 0.05  # it goes on waiting while more of the gradient than this is opposed
+_SETTLED = 0.05  # a share of the gradient that counts as none, in the slight phase and while the learning rate waits
 _SATISFIED = 0.9  # once this share of the normal step's gain is real, the floor holds nothing back
 _RELEASE = 0.012  # then, and afterwards, the floor falls by a fifth per step; dropping it at once jolts the network
 _GONE = 2.0
@@ -94,11 +95,12 @@ class GentleStart(AtOnce):
     def _tighten(self, decay_before: float, opposition: float) -> None:
         pace = max(1 / (_EARLIEST * self._most_steps), _due(self.steady_decay) - _due(decay_before))
         self.allowed = max(self.allowed, self.progress) + pace * (_WARM_UP_PACE if self._warming_up else 1.0)
-        self.needed |= self.allowed < _SLIGHT and opposition > 2 * _OPPOSED
+        self.needed |= self.allowed < _SLIGHT and opposition > _SETTLED
         safe = self.needed or self._rows.independent or self.allowed < _SLIGHT
-        tolerated = _OPPOSED * min(max(self.progress, _SLIGHT / 2) / _FULL_WEIGHT, 1.0) ** 2
+        tolerated = _OPPOSED * min(max(self.progress, _SLIGHT) / _FULL_WEIGHT, 1.0) ** 2
         room = 1.0 if safe else max(1 - opposition / tolerated, -2.0)
-        wanted, overdue = min(self.progress + _FEEDBACK * room + pace * (room > 0.5), self.allowed), self._overdue()
+        wanted = min(max(self.progress + _FEEDBACK * room + pace * (room > 0.5), _SLIGHT), self.allowed)
+        overdue = max(self._overdue(), self.allowed if pace > _HURRIED else 0.0)
         self.forced |= room < 0 and self._rows.dependent and overdue > wanted
         self.progress = _GONE if self._rows.runs_away else min(max(wanted, overdue), 1.0)
 
