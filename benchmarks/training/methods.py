@@ -30,8 +30,8 @@ class Method:
 
     def suits(self, task: type[Task]) -> bool:
         if task.is_wide:  # each run takes a minute, so only the penalty is tuned
-            return self.family == "penalty" or self == HEADLINE
-        return not (self.family == "lbfgs" and task.is_classifier)
+            return self.family == "penalty" or self in (HEADLINE, DEFAULT_RATE)
+        return self != DEFAULT_RATE and not (self.family == "lbfgs" and task.is_classifier)
 
 
 def decay(optimizer: Optimizer, lr: float, progress: float) -> None:
@@ -134,6 +134,7 @@ def ours(task: Task, optimizer: type[SISQO | SISQOAdam], lr: float, **options: A
 
 HEADLINE = Method(OURS, "SISQOAdam", partial(ours, optimizer=SISQOAdam, lr=1e-2))
 OTHER_RATES = [Method(OURS, f"SISQOAdam-lr{lr:g}", partial(ours, optimizer=SISQOAdam, lr=lr)) for lr in (3e-3, 3e-2)]
+DEFAULT_RATE = Method(OURS, "SISQOAdam-lr0.001", partial(ours, optimizer=SISQOAdam, lr=1e-3))  # for wide networks
 MATRIX_FREE = Method(OURS, "SISQOAdam-matrix-free", partial(ours, optimizer=SISQOAdam, lr=1e-2, jacobian="matrix_free"))
 PLAIN = Method(OURS, "SISQO-sgd", lambda task: ours(task, SISQO, task.sgd_lr))
 
@@ -155,4 +156,4 @@ PEERS = [
     ),
 ]
 
-METHODS = {method.label: method for method in (*PEERS, HEADLINE, *OTHER_RATES, MATRIX_FREE, PLAIN)}
+METHODS = {method.label: method for method in (*PEERS, HEADLINE, DEFAULT_RATE, *OTHER_RATES, MATRIX_FREE, PLAIN)}

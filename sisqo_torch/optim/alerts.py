@@ -87,11 +87,9 @@ class Alerts(Part):
             return None
         names = sorted(report.violations, key=lambda name: -report.violations[name]) or ["constraint"]
         explained = given & _EXPLAIN_A_STALL
-        if self.stalled >= _STALLED_STEPS and not explained:
-            return self._diagnosed(names[0]) or (
-                "kink" if self._holds(Row.has_kink, names[0]) else "infeasible",
-                names[0],
-            )
+        if self.stalled >= _STALLED_STEPS and not explained and not continuity.futile:
+            worst = names[0]
+            return self._diagnosed(worst) or ("kink" if self._holds(Row.has_kink, worst) else "infeasible", worst)
         if self.strict_steps in _PROBED_AT and not explained:
             count = self._here.ranks.agree(min(len(names), _MOST_PROBED))[0]  # shards may have different tensors
             for name in (names * _MOST_PROBED)[: int(count)]:

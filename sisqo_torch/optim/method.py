@@ -132,7 +132,7 @@ class Method(Part):
         self.y = y = scaled.times_row_scale(done.y).to(y.dtype)
         self.tau = tau if done.merit.tau == merit.tau else done.merit.tau / unit
         self.xi, self.kkt_norm = done.merit.xi, done.merit.kkt_norm
-        continuity.learn(scaled, normal, move)
+        continuity.learn(scaled, normal, move, not gentle_start.active)
         lasting = not continuity.keeps_changing
         opposition.learn(done.y, None if lasting else here.transpose(y))
         force, variables = direction.vectors.dual_force, scaled.held.variables

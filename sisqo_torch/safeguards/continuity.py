@@ -23,7 +23,7 @@ _SMOOTH = 0.9  # cosine between successive changes; above it a target is driftin
 _NOISY_SHARE = 0.05  # of a noisy row that a step removes at the peak lr: it then follows the mean of forty draws
 _REACH = 2.0  # longer normal steps meet each draw exactly, and leave the loss no room to move
 _EXPLAINED = 3.0  # times the size of a change
-_NOISY_STEPS = 30
+_NOISY_STEPS, _WEAK_EVIDENCE = 30, 0.2
 _LARGE = 1e-2  # a change that takes this share of a typical parameter to undo
 _PERSISTENT = 0.25  # of the largest mean change; that between redrawn points has fallen much further by then
 
@@ -43,7 +43,7 @@ class Fixed(Part):
     size = Kept("mean_change", 0.0)  # of its norm
     latest = Kept("latest_change", 0.0)
     peak = Kept("largest_mean_change", 0.0)
-    futile = Kept("futile_steps", 0)  # that removed the violation, only for the next draw to bring it back
+    futile = Kept("futile_steps", 0.0)  # that removed the violation, only for the next draw to bring it back
 
     @property
     def keeps_changing(self) -> bool:
@@ -71,8 +71,8 @@ class Fixed(Part):
         """Return the part of c that this step is not to chase. `decay` is the learning rate over its peak."""
         return None
 
-    def learn(self, scaled: Scaled, normal: Normal, move: Move) -> None:
-        pass
+    def learn(self, scaled: Scaled, normal: Normal, move: Move, strict: bool) -> None:
+        """`strict` says that no gentle start is holding the constraints back."""
 
 
 class Continuity(Fixed):
@@ -120,7 +120,7 @@ class Continuity(Fixed):
             return rest
         return rest.mul_(self.jump.abs() > self.tolerances[0] / math.sqrt(here.row_count))
 
-    def learn(self, scaled: Scaled, normal: Normal, move: Move) -> None:
+    def learn(self, scaled: Scaled, normal: Normal, move: Move, strict: bool) -> None:
         here = scaled.linearization
         point, value = here.last_visit or (here.x, here.c)
         self.witness = point, value, None if scaled.row_scale is None else scaled.row_scale.to(value.dtype)
@@ -129,5 +129,6 @@ class Continuity(Fixed):
         self.frequency, self.peak = self.frequency * _FADING, max(self.peak, self.size)
         if not self.keeps_changing or self.size < max(_LARGE * scaled.typical, _PERSISTENT * self.peak):
             self.futile = max(self.futile - 1, 0)
-        elif normal.predicted_norm < scaled.c_norm / 2:
-            self.futile = min(self.futile + 1, 10 * _NOISY_STEPS)
+        else:  # a violation that no step removes may yet be learnt away, so it gets more time
+            evidence = 1.0 if normal.predicted_norm < scaled.c_norm / 2 else _WEAK_EVIDENCE * strict
+            self.futile = min(self.futile + evidence, 10 * _NOISY_STEPS)

@@ -22,7 +22,7 @@ _FULL_WEIGHT = 0.6  # before this progress less is tolerated: a fit that resists
 _FEEDBACK = 0.005  # progress per step and per `_OPPOSED`: the floor moves by a tenth
 _LATE_STEPS, _LATE_DECAYS = 0.75, (0.3, 0.05)  # from here on the floor falls whatever that does to the fit
 _HURRIED = 0.007  # progress per step; a run of under 300 steps has no time to wait for a fit
-_CUT = 0.9  # a lone fall to below this share of the learning rate is a cut, which says nothing of the run's length
+_CUT = 0.8  # a schedule whose falls are all deeper than this makes cuts, which say nothing of the run's length
 _CATCH_UP = 0.995  # per step afterwards, on a learning rate that has waited
 _SETTLED = 0.05  # a share of the gradient that counts as none, in the slight phase and while the learning rate waits
 _SATISFIED = 0.9  # once this share of the normal step's gain is real, the floor holds nothing back
@@ -62,7 +62,7 @@ class GentleStart(AtOnce):
     steps = Kept("gentle_start_steps", 0)
     rate = Kept("gentle_start_rate", 0.0)  # the learning rate in use, over its peak
     last_decay = Kept("gentle_start_last_decay", 1.0)
-    was_falling = Kept("gentle_start_was_falling", False)
+    decays_steadily = Kept("gentle_start_decays_steadily", False)
 
     def __init__(self, state: State, most_steps: int, warming_up: bool) -> None:
         super().__init__(state)
@@ -78,9 +78,9 @@ class GentleStart(AtOnce):
 
     def advance(self, decay: float, opposition: float) -> float:
         change, self.last_decay = min(decay / self.last_decay, 1.0), decay
-        steady = change if change > _CUT or self.was_falling else 1.0
-        self.was_falling, self.steps = change < 1, self.steps + 1
-        before, self.steady_decay = self.steady_decay, self.steady_decay * steady
+        self.decays_steadily |= _CUT < change < 1
+        steady = change if self.decays_steadily or self._rows.independent else 1.0
+        before, self.steady_decay, self.steps = self.steady_decay, self.steady_decay * steady, self.steps + 1
         if self.active:
             self._tighten(before, opposition)
             # A lower learning rate would leave the loss no way to answer the constraints, so it waits for the progress.

@@ -122,3 +122,16 @@ def test_dropout_in_a_constraint_does_not_ruin_the_fit(device):
     with pytest.warns(ConstraintWarning, match="is noisy"):
         cosine_run(optimizer, lambda _: (net(x) - 1 + x * x).square().mean(), 500)
     assert (net.eval()(x) - 1 + x * x).square().mean() < 2e-2
+
+
+def test_noisy_rows_that_no_step_can_meet_are_called_noisy_and_not_infeasible(device):
+    net = nn.Linear(2, 1).to(device)
+
+    def fits_a_noisy_batch():
+        x = torch.randn(32, 2, device=device)
+        return net(x) - x[:, :1] - 0.3 * torch.randn(32, 1, device=device)
+
+    optimizer = SISQOAdam(net.parameters(), fits_a_noisy_batch, lr=0.03, options=at_once())
+    with pytest.warns(ConstraintWarning, match="is noisy") as caught:
+        cosine_run(optimizer, lambda _: net.weight.square().sum() / 100, 400)
+    assert len(caught) == 1 and (net.weight[0, 0] - 1).abs() < 0.1

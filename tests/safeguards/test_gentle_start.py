@@ -149,3 +149,19 @@ def test_a_network_that_starts_at_the_feasible_trap_under_a_warm_up_keeps_it(dev
         optimizer.step()
         schedule.step()
     assert optimizer.report.gentle_start and task.error(task.times).abs().max() < 0.3
+
+
+def test_a_cosine_that_is_stepped_once_an_epoch_still_ends_it_in_time():
+    _, rates, active = course(500, decay=lambda step: cosine(step // 50, 10))
+    assert sum(active) <= 300 and rates[-1] == pytest.approx(cosine(9, 10), rel=0.01)
+
+
+def test_independent_rows_follow_a_cut_at_once(device):
+    x = torch.ones(4, device=device, requires_grad=True)
+    optimizer = SISQOAdam([x], lambda: x.sum(), lr=0.01)
+    schedule = torch.optim.lr_scheduler.StepLR(optimizer, 20, 0.1)
+    for _ in range(40):
+        x.grad = x.detach()
+        optimizer.step()
+        schedule.step()
+    assert not optimizer.report.gentle_start and optimizer.report.violation < 1e-4
