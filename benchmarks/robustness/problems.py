@@ -78,7 +78,7 @@ class PredatorPrey(FirstOrder):
 
 
 class VanDerPol(FirstOrder):
-    """A relaxation oscillator, with its rest point as a feasible trap. No default was tuned on it."""
+    """A relaxation oscillator, with its rest point as a feasible trap."""
 
     start, true_coefficients = (2.0, 0.0), (1.0, 1.0)
     duration, observed_until, noise, node_count = 10.0, 0.6, 0.05, 48

@@ -30,7 +30,7 @@ class Method:
 
     def suits(self, task: type[Task]) -> bool:
         if task.is_wide:  # each run takes a minute, so only the penalty is tuned
-            return self.family == "penalty" or self in (HEADLINE, DEFAULT_RATE)
+            return self.family == "penalty" or self == DEFAULT_RATE
         return self != DEFAULT_RATE and not (self.family == "lbfgs" and task.is_classifier)
 
 

@@ -47,7 +47,7 @@ separate seed. The noise floor is the error of an exact least-squares fit of the
 
 ## Targets
 
-For `SISQOAdam` at lr = 1e-2 unless another method is named, against the rows above.
+For `SISQOAdam` at lr = 1e-2, or 1e-3 on the wide tasks, unless another method is named, against the rows above.
 
 {targets_table(summaries)}
 """

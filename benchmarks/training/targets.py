@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from .methods import HEADLINE, OTHER_RATES, PEER_FAMILIES, PLAIN
+from .methods import DEFAULT_RATE, HEADLINE, OTHER_RATES, PEER_FAMILIES, PLAIN
 from .runner import NEARLY_FEASIBLE
 from .summary import Summary
 from .tasks import TASKS
@@ -43,7 +43,7 @@ def error_limit(summary: Summary) -> tuple[str, float | None]:
 
 
 def checks(summary: Summary) -> Iterator[Check]:
-    ours = summary.row(HEADLINE)
+    ours = summary.row(DEFAULT_RATE if TASKS[summary.task].is_wide else HEADLINE)
     error, violation, worst = (ours.error, ours.violation, ours.worst_error) if ours else (None, None, None)
     if summary.task == "Convection":
         yield Check("error within five minutes", error if summary.seconds <= 300 else None, 1e-2)

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from sisqo_torch.derivatives.linearization import Linearization
+from sisqo_torch.state import Kept, Part
 
 RowScaling = Callable[[Tensor, Linearization], Tensor]
 
@@ -21,3 +22,20 @@ def each_to_unit_length(norms: Tensor, here: Linearization) -> Tensor:
 def by_one_factor(norms: Tensor, here: Linearization) -> Tensor:
     mean_square = here.ranks.total(norms.square().sum()) / here.row_count
     return torch.where(mean_square > 0, mean_square.rsqrt(), 1.0).expand_as(norms).clone()
+
+
+class Halfway(Part):
+    """Follows the rows' lengths halfway, in logarithm, from their first values.
+
+    A network otherwise escapes a constraint by making its row long, with a sharp jump between two points.
+    """
+
+    first = Kept[Tensor | None]("first_row_lengths", None, "rows", "parameters", "dtype", "route")
+
+    def __call__(self, norms: Tensor, here: Linearization) -> Tensor:
+        scale = each_to_unit_length(norms, here)
+        known = norms > torch.finfo(here.x.dtype).tiny ** 0.5
+        lengths = torch.where(known, scale.reciprocal(), 0.0)
+        self.first = first = lengths if self.first is None else torch.where(self.first > 0, self.first, lengths)
+        scale = torch.where(known, scale.sqrt() * first.rsqrt(), scale)
+        return scale * by_one_factor(norms * scale, here)

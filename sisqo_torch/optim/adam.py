@@ -14,6 +14,8 @@ from sisqo_torch.derivatives.linearization import Linearization
 from sisqo_torch.groups import Groups
 from sisqo_torch.jacobian.assembly import Effort, Scaled
 from sisqo_torch.jacobian.choice import Choice, JacobianChoice, PreconditionerChoice
+from sisqo_torch.jacobian.route import Route
+from sisqo_torch.jacobian.row_scaling import Halfway
 from sisqo_torch.jacobian.subproblem import ScaledSubproblem
 from sisqo_torch.optim.base import ConstrainedOptimizer
 from sisqo_torch.optim.method import Method
@@ -38,6 +40,13 @@ class AdamMethod(Method):
 
     def curvature(self) -> Curvature:
         return Adam(self.state, self.groups)
+
+    def route(self, here: Linearization, curvature: Curvature, new_rows: bool) -> Route:
+        route = super().route(here, curvature, new_rows)
+        if self.options.row_scaling:
+            route.row_scaling = halfway = Halfway(self.state)
+            halfway.first = None if new_rows else halfway.first
+        return route
 
     def first_radius(self, scaled: Scaled) -> float:
         return _FIRST_RADIUS * self.groups.lr * math.sqrt(self.groups.flat.size)

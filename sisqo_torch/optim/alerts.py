@@ -18,7 +18,7 @@ _LIMITED_STEPS = 20
 _OVERPOWERED_STEPS = 200  # a fit often comes back within a hundred,
 _LATE, _LATE_WEIGHT = 0.1, 25  # but not once the learning rate has decayed this far
 _COLLAPSE = 1e-8
-_PROBED_AT = (32, 256, 2048)  # steps at full strength after which a few evaluations look for a degenerate row
+_PROBED_AT = (32, 256, 2048)  # steps at full strength after which a few evaluations look for a faulty row
 _MOST_PROBED = 8  # tensors
 
 _MESSAGES = {
@@ -95,6 +95,9 @@ class Alerts(Part):
             for name in (names * _MOST_PROBED)[: int(count)]:
                 if found := self._diagnosed(name):
                     return found
+            lasting = self.strict_steps > _PROBED_AT[0] and _is_far(self._scaled) and not continuity.keeps_changing
+            if lasting and self._holds(Row.has_kink, names[0]):
+                return "kink", names[0]
         if self.overpowered >= _OVERPOWERED_STEPS and not given & {"overpowered", *_EXPLAIN_A_STALL}:
             return "overpowered", ""
         if self.limited >= _LIMITED_STEPS and "limit" not in given:
@@ -125,8 +128,11 @@ class Alerts(Part):
         return leaves[sizes.index(max(sizes))].name or "constraint"
 
 
+def _is_far(scaled: Scaled) -> bool:
+    return scaled.c_norm > 1e-2 * scaled.typical
+
+
 def _is_stuck(scaled: Scaled, normal: Normal) -> bool:
     """A network near feasibility gains little per step too, so a small violation must be all but stationary."""
     c_norm = scaled.c_norm
-    far = c_norm > 1e-2 * scaled.typical
-    return c_norm > 100 * scaled.noise and normal.predicted_norm > (1 - (1e-2 if far else 1e-6)) * c_norm
+    return c_norm > 100 * scaled.noise and normal.predicted_norm > (1 - (1e-2 if _is_far(scaled) else 1e-6)) * c_norm

@@ -20,6 +20,7 @@ _MEMORY = {
 _CACHE = {
     "age": "jacobian_age",
     "row_norms": "row_norms",
+    "first_norms": "first_row_lengths",
     "row_scale": "row_scale",
     "group_ratios": "jacobian_relative_rates",
     "scale": "jacobian_column_scale",

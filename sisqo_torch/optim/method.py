@@ -11,6 +11,7 @@ from sisqo_torch.derivatives.linearization import Linearization
 from sisqo_torch.groups import Groups
 from sisqo_torch.jacobian.assembly import Effort, Scaled, scale, subproblem
 from sisqo_torch.jacobian.choice import Choice
+from sisqo_torch.jacobian.route import Route
 from sisqo_torch.jacobian.subproblem import ScaledSubproblem
 from sisqo_torch.optim.alerts import Alerts
 from sisqo_torch.options import Options
@@ -64,6 +65,9 @@ class Method(Part):
     def search(self, point: Point, scaled: Scaled, problem: ScaledSubproblem) -> Search[ScaledSubproblem, Move]:
         raise NotImplementedError
 
+    def route(self, here: Linearization, curvature: Curvature, new_rows: bool) -> Route:
+        return self.choice.route(self.state, here, self.options, self.jacobian_reuse, curvature.is_diagonal)
+
     def gentle_start(self, here: Linearization) -> AtOnce:
         return AtOnce(self.state)
 
@@ -96,7 +100,7 @@ class Method(Part):
     ) -> tuple[Tensor | None, str | None]:
         options, groups, here = self.options, self.groups, point.linearization
         curvature, gentle_start, opposition = self.curvature(), self.gentle_start(here), Opposition(self.state)
-        route = self.choice.route(self.state, here, options, self.jacobian_reuse, curvature.is_diagonal)
+        route = self.route(here, curvature, new_rows)
         if new_rows:
             self.y, self.kkt_norm, route.age = None, math.inf, None
         point = point._replace(force=torch.zeros_like(here.x) if self.y is None else here.transpose(self.y))

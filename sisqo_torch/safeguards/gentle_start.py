@@ -21,6 +21,7 @@ _SLIGHT = 0.2  # up to this progress no fit is lost, and a loss that leans on th
 _FULL_WEIGHT = 0.6  # before this progress less is tolerated: a fit that resists a mild penalty is still forming
 _FEEDBACK = 0.005  # progress per step and per `_OPPOSED`: the floor moves by a tenth
 _LATE_STEPS, _LATE_DECAYS = 0.75, (0.3, 0.05)  # from here on the floor falls whatever that does to the fit
+_MOST_LAG = 0.25  # a fit that has stalled on a wrong branch only leaves it under more pressure, while lr is still high
 _HURRIED = 0.007  # progress per step; a run of under 300 steps has no time to wait for a fit
 _CUT = 0.8  # a schedule whose falls are all deeper than this makes cuts, which say nothing of the run's length
 _CATCH_UP = 0.995  # per step afterwards, on a learning rate that has waited
@@ -100,7 +101,7 @@ class GentleStart(AtOnce):
         tolerated = _OPPOSED * min(max(self.progress, _SLIGHT) / _FULL_WEIGHT, 1.0) ** 2
         room = 1.0 if safe else max(1 - opposition / tolerated, -2.0)
         wanted = min(max(self.progress + _FEEDBACK * room + pace * (room > 0.5), _SLIGHT), self.allowed)
-        overdue = max(self._overdue(), self.allowed if pace > _HURRIED else 0.0)
+        overdue = max(self._overdue(), self.allowed - (0.0 if pace > _HURRIED else _MOST_LAG))
         self.forced |= room < 0 and self._rows.dependent and overdue > wanted
         self.progress = _GONE if self._rows.runs_away else min(max(wanted, overdue), 1.0)
 

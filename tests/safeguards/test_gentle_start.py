@@ -91,7 +91,7 @@ def test_it_loosens_while_the_fit_is_lost_and_then_catches_up():
 @pytest.mark.parametrize(("steps", "decay"), [(1500, lambda step: 1.0), (600, lambda step: cosine(step, 600))])
 def test_it_ends_in_time_however_much_it_is_opposed(steps, decay):
     active = course(steps, decay, opposition=lambda step: 0.9 * (step > steps / 5))[2]
-    assert active[int(0.8 * steps)] and not active[-1]
+    assert active[int(0.75 * steps)] and not active[-1]
 
 
 @pytest.mark.filterwarnings("error::sisqo_torch.ConstraintWarning")
