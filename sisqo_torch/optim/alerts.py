@@ -16,9 +16,10 @@ from sisqo_torch.step.parts import Normal
 _STALLED_STEPS = 50  # longer than a trust region takes to recover from a bad step
 _LIMITED_STEPS = 20
 _OVERPOWERED_STEPS = 200  # a fit often comes back within a hundred,
-_LATE, _LATE_WEIGHT = 0.1, 25  # but not once the learning rate has decayed this far
+_LATE, _LATE_WEIGHT = 0.1, 12  # but not once the learning rate has decayed this far
 _COLLAPSE = 1e-8
-_PROBED_AT = (32, 256, 2048)  # steps at full strength after which a few evaluations look for a faulty row
+_PROBED_AT = (32, 256, 2048)  # steps at full strength after which a few evaluations look for a degenerate row
+_KINK_INTERVAL = 25  # steps; iterates that cross a kink to and fro are near it only some of the time
 _MOST_PROBED = 8  # tensors
 
 _MESSAGES = {
@@ -95,9 +96,9 @@ class Alerts(Part):
             for name in (names * _MOST_PROBED)[: int(count)]:
                 if found := self._diagnosed(name):
                     return found
-            lasting = self.strict_steps > _PROBED_AT[0] and _is_far(self._scaled) and not continuity.keeps_changing
-            if lasting and self._holds(Row.has_kink, names[0]):
-                return "kink", names[0]
+        due = self.strict_steps > _STALLED_STEPS and self.strict_steps % _KINK_INTERVAL == 0 and not explained
+        if due and _is_far(self._scaled) and not continuity.keeps_changing and self._holds(Row.has_kink, names[0]):
+            return "kink", names[0]
         if self.overpowered >= _OVERPOWERED_STEPS and not given & {"overpowered", *_EXPLAIN_A_STALL}:
             return "overpowered", ""
         if self.limited >= _LIMITED_STEPS and "limit" not in given:

@@ -101,7 +101,8 @@ class GentleStart(AtOnce):
         tolerated = _OPPOSED * min(max(self.progress, _SLIGHT) / _FULL_WEIGHT, 1.0) ** 2
         room = 1.0 if safe else max(1 - opposition / tolerated, -2.0)
         wanted = min(max(self.progress + _FEEDBACK * room + pace * (room > 0.5), _SLIGHT), self.allowed)
-        overdue = max(self._overdue(), self.allowed - (0.0 if pace > _HURRIED else _MOST_LAG))
+        overdue = max(self._overdue(), self.allowed if pace > _HURRIED else 0.0)
+        wanted = max(wanted, self.allowed - _MOST_LAG)
         self.forced |= room < 0 and self._rows.dependent and overdue > wanted
         self.progress = _GONE if self._rows.runs_away else min(max(wanted, overdue), 1.0)
 
