@@ -5,7 +5,7 @@ from typing import Literal
 
 import torch
 
-from benchmarks.training.methods import ours
+from benchmarks.training.methods.equalities import ours
 from benchmarks.training.runner import REPORT_SEEDS
 from benchmarks.training.tasks import TASKS
 from sisqo_torch import SISQOAdam

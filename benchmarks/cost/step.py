@@ -6,7 +6,8 @@ from unittest import mock
 
 import torch
 
-from benchmarks.training.methods import decay, penalty
+from benchmarks.training.methods.base import decay
+from benchmarks.training.methods.equalities import penalty
 from benchmarks.training.tasks import TASKS, Task
 from sisqo_torch import SISQOAdam
 from sisqo_torch.derivatives.linearization import Linearization

@@ -29,7 +29,7 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     add("--tasks", nargs="+", choices=TASKS, default=list(TASKS))
     add("--methods", nargs="+", default=families, help=f"families ({', '.join(families)}), labels or label patterns")
     add("--seeds", nargs="+", type=int, help="seeds to report (default: 101 to 103)")
-    add("--seconds", type=float, help="CPU time per run (default: 8, and 60 for Convection and the wide tasks)")
+    add("--seconds", type=float, help="CPU time per run (default: each task's own)")
     add("--device", default="cpu")
     add("--output", type=Path, default=Path("results/training"), help="folder for the cache and the report")
     add("--quick", action="store_true", help=f"a smoke test: one seed, {QUICK_SECONDS} s per run")

@@ -7,12 +7,11 @@ from tqdm import tqdm
 
 from .methods import METHODS, OURS, PEER_FAMILIES, PEERS, Method
 from .store import Store
-from .tasks import TASKS
+from .tasks import TASKS, Task
 from .timing import Run
 
 TUNING_SEED = 0
 REPORT_SEEDS = (101, 102, 103)
-NEARLY_FEASIBLE = 1e-3
 
 
 def matching(pattern: str) -> list[Method]:
@@ -20,22 +19,21 @@ def matching(pattern: str) -> list[Method]:
     return [method for method in METHODS.values() if pattern == method.family or fnmatchcase(method.label, pattern)]
 
 
-def finalists(trials: Mapping[Method, Run], is_classifier: bool) -> list[Method]:
-    """Pick two settings of one family from their tuning runs."""
+def finalists(trials: Mapping[Method, Run], task: type[Task]) -> list[Method]:
+    """Pick the best one or two settings of one family from their tuning runs."""
     ranking = sorted(trials, key=lambda method: (trials[method].error, trials[method].violation))
-    best, others = ranking[0], ranking[1:]
-    if not is_classifier:
-        return ranking[:2]
+    by_feasibility = sorted(ranking, key=lambda method: max(trials[method].violation, task.tolerance))
+    if task.kind != "equalities":
+        return (ranking if task.kind == "least squares" else by_feasibility)[:1]
     # A classifier gains accuracy by ignoring its constraints, so keep a setting that respects them too.
-    feasible = [method for method in others if trials[method].violation < NEARLY_FEASIBLE]
-    return [best, *(feasible or sorted(others, key=lambda method: trials[method].violation))[:1]]
+    return list(dict.fromkeys([ranking[0], *(by_feasibility if task.is_classifier else ranking)]))[:2]
 
 
 def tuned(store: Store, task: str, family: str) -> list[Method]:
     """A family's finalists, or nothing while its tuning is incomplete."""
     grid = [method for method in PEERS if method.family == family and method.suits(TASKS[task])]
     trials = {method: run for method in grid if (run := store.load(task, method, TUNING_SEED))}
-    return finalists(trials, TASKS[task].is_classifier) if grid and len(trials) == len(grid) else []
+    return finalists(trials, TASKS[task]) if grid and len(trials) == len(grid) else []
 
 
 def complete(store: Store, task: str, methods: Sequence[Method], seeds: Sequence[int], stage: str) -> None:

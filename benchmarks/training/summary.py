@@ -43,16 +43,6 @@ class Summary:
     finalists: list[Method]
     noise_floor: float | None
 
-    def row(self, method: Method) -> Row | None:
-        return next((row for row in self.rows if row.method == method), None)
-
-    def best(self, families: Sequence[str], violation_below: float | None = None) -> Row | None:
-        """The lowest-error row of these families."""
-        rows = [row for row in self.rows if row.method.family in families]
-        if violation_below is not None:
-            rows = [row for row in rows if row.violation < violation_below]
-        return min(rows, key=lambda row: (row.error, row.violation), default=None)
-
 
 def median_noise_floor(task: str, seeds: Sequence[int]) -> float | None:
     floors = []

@@ -1,9 +1,8 @@
-"""Write results and targets as Markdown."""
+"""Write results as Markdown."""
 
 from collections.abc import Sequence
 
 from .summary import Summary
-from .targets import checks
 
 
 def number(value: float | None) -> str:
@@ -27,15 +26,6 @@ def results_table(summaries: Sequence[Summary]) -> str:
     return table(["task", "method", "error", "largest violation", "worst-seed error", "steps", "seeds"], lines)
 
 
-def targets_table(summaries: Sequence[Summary]) -> str:
-    lines = [
-        [summary.task, check.description, number(check.measured), number(check.limit), check.verdict]
-        for summary in summaries
-        for check in checks(summary)
-    ]
-    return table(["task", "target", "measured", "limit", "verdict"], lines)
-
-
 def markdown(summaries: Sequence[Summary]) -> str:
     return f"""# Constrained training at equal CPU time
 
@@ -44,10 +34,4 @@ Medians over seeds, on one thread. A peer's label gives its settings: `w` weighs
 separate seed. The noise floor is the error of an exact least-squares fit of the ODE to the same data.
 
 {results_table(summaries)}
-
-## Targets
-
-For `SISQOAdam` at lr = 1e-2, or 1e-3 on the wide tasks, unless another method is named, against the rows above.
-
-{targets_table(summaries)}
 """

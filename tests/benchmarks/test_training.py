@@ -8,14 +8,14 @@ from filelock import FileLock
 
 from benchmarks.training import store as store_module
 from benchmarks.training.__main__ import main
-from benchmarks.training.methods import HEADLINE, METHODS, Method
+from benchmarks.training.methods import METHODS, Method
+from benchmarks.training.methods.equalities import HEADLINE
 from benchmarks.training.runner import finalists, matching, run_task
 from benchmarks.training.store import Store
-from benchmarks.training.summary import Row, Summary
-from benchmarks.training.targets import checks
 from benchmarks.training.tasks import TASKS, Pendulum, PoissonHard, Spring
 from benchmarks.training.timing import Run, Sample, train
 
+SMOOTH = ["SolvePoisson", "SolveConvection", "SolveKleinGordon", "SolveKovasznay"]
 PENALTIES = matching("penalty")
 
 
@@ -42,7 +42,7 @@ def trained(monkeypatch):
     return calls
 
 
-@pytest.mark.parametrize("name", ["Spring", "PoissonBoundary", "PoissonHard", "Convection", "AdvectionWide"])
+@pytest.mark.parametrize("name", ["Spring", "PoissonBoundary", "PoissonHard", "Convection", "AdvectionWide", *SMOOTH])
 def test_true_solution_satisfies_its_equations(name):
     task = TASKS[name]()
     assert task.violation() > 1e-2
@@ -71,7 +71,7 @@ def test_noise_floor_comes_from_the_noise(task_type):
     assert task.noise_floor() < 1e-5
 
 
-@pytest.mark.parametrize("name", TASKS)
+@pytest.mark.parametrize("name", sorted(set(TASKS) - {"FairIncome"}))  # that one downloads its data
 def test_only_the_minibatch_loss_draws_random_numbers(name):
     task = TASKS[name]()
     state = torch.get_rng_state()
@@ -99,7 +99,7 @@ def test_clock_stops_while_measuring(monkeypatch):
 
     monkeypatch.setattr(time, "process_time", lambda: now)
     monkeypatch.setattr(Spring, "error", lambda self: tick(1000))
-    run = train(Spring, Method("penalty", "idle", lambda task: lambda progress: tick(1)), seed=0, seconds=100)
+    run = train(Spring, Method("penalty", "idle", lambda task: lambda progress: tick(1), bool), seed=0, seconds=100)
     assert (run.steps, len(run.history), run.history[-1].time) == (100, 26, 100)
     assert run.error == math.inf
 
@@ -107,8 +107,9 @@ def test_clock_stops_while_measuring(monkeypatch):
 def test_classifiers_keep_a_nearly_feasible_finalist():
     a, b, c, d = PENALTIES[:4]
     trials = {d: finished(0.05, 1e-5), c: finished(0.04, 5e-4), b: finished(0.03), a: finished(0.02)}
-    assert finalists(trials, is_classifier=False) == [a, b]
-    assert finalists(trials, is_classifier=True) == [a, c]
+    assert finalists(trials, Spring) == [a, b]
+    assert finalists(trials, TASKS["ClassShares"]) == [a, c]
+    assert finalists(trials, TASKS["Monotone"]) == [c]
 
 
 def test_runner_tunes_once_and_resumes(tmp_path, trained):
@@ -133,13 +134,6 @@ def test_a_claimed_run_is_left_to_its_owner(tmp_path, trained):
         assert not store.ensure("Spring", HEADLINE, 1, wait=False)
     assert not trained
     assert store.ensure("Spring", HEADLINE, 1, wait=False)
-
-
-@pytest.mark.parametrize(("floor", "verdict"), [(1e-3, "missed"), (9e-3, "met")])
-def test_noise_floor_relaxes_the_error_target(floor, verdict):
-    rows = [Row(PENALTIES[0], [finished(5e-3, 1e-4)]), Row(HEADLINE, [finished(1e-2, 5e-6)])]
-    verdicts = [check.verdict for check in checks(Summary("Spring", 8, rows, [], floor))]
-    assert verdicts == ["met", "missed", verdict, "met", *["not measured"] * 3]
 
 
 def test_report_copes_with_missing_and_diverged_runs(tmp_path):

@@ -4,19 +4,22 @@ from .advection import AdvectionWide
 from .base import Task
 from .classifiers import ClassShares, Orthogonal
 from .convection import Convection
+from .expected import Calibrated, FairIncome, RecallFloor
+from .forward import SolveBurgers, SolveConvection, SolveKleinGordon, SolveKovasznay, SolvePoisson
+from .limited import Monotone, Obstacle, OptionPrices, SpectralLimits
 from .oscillators import Pendulum, Spring
 from .poisson import PoissonBoundary, PoissonHard, PoissonWide
 
 TASKS: dict[str, type[Task]] = {
-    "Spring": Spring,
-    "Pendulum": Pendulum,
-    "PoissonBoundary": PoissonBoundary,
-    "PoissonHard": PoissonHard,
-    "ClassShares": ClassShares,
-    "Orthogonal": Orthogonal,
-    "Convection": Convection,
-    "PoissonWide": PoissonWide,
-    "AdvectionWide": AdvectionWide,
+    task.__name__: task
+    for kind in (
+        (Spring, Pendulum, PoissonBoundary, PoissonHard, ClassShares, Orthogonal, Convection),
+        (PoissonWide, AdvectionWide),
+        (SolvePoisson, SolveConvection, SolveKleinGordon, SolveKovasznay, SolveBurgers),
+        (Monotone, Obstacle, SpectralLimits, OptionPrices),
+        (FairIncome, RecallFloor, Calibrated),
+    )
+    for task in kind
 }
 
 __all__ = ["TASKS", "Task", *TASKS]

@@ -10,11 +10,14 @@ NOISE = 0.05  # standard deviation of the measurement noise in every task that f
 
 
 class Task(ABC):
-    """A network, a stochastic objective, deterministic equality constraints and a measure of error.
+    """A network, a stochastic objective, constraints and a measure of error.
 
     Only `loss` draws random numbers, so measuring a run does not change its minibatches.
     """
 
+    kind: ClassVar[str] = "equalities"  # decides which methods compete
+    dtype: ClassVar[torch.dtype | None] = None  # torch's default
+    tolerance: ClassVar[float] = 1e-3  # a run with less violation counts as feasible
     seconds: ClassVar[float] = 8.0
     sgd_lr: ClassVar[float] = 0.05  # for plain SISQO, which like SGD diverges above 2/curvature
     is_classifier: ClassVar[bool] = False
@@ -23,8 +26,13 @@ class Task(ABC):
 
     def __init__(self, device: torch.device | str = "cpu") -> None:
         self.device = torch.device(device)
-        self.build()
-        self.cast(torch.get_default_dtype())
+        default = torch.get_default_dtype()
+        torch.set_default_dtype(self.dtype or default)
+        try:
+            self.build()
+        finally:
+            torch.set_default_dtype(default)
+        self.cast(self.dtype or default)
 
     def cast(self, dtype: torch.dtype) -> None:
         """Put the network and the data on the task's device, in the given precision."""
@@ -47,7 +55,7 @@ class Task(ABC):
 
     @abstractmethod
     def constraints(self) -> Tensor:
-        """All constraint values as one flat tensor, by plain autograd."""
+        """The values that must be zero, as one flat tensor, by plain autograd."""
 
     @abstractmethod
     def error(self) -> float:

@@ -1,9 +1,8 @@
-"""The competing methods, and the grid of settings on which each peer is tuned."""
+"""Methods for tasks with equalities."""
 
-import math
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import partial
+from itertools import product
 from typing import Any
 
 import cooper
@@ -13,41 +12,10 @@ from torch.optim import Optimizer
 
 from sisqo_torch import SISQO, SISQOAdam
 
-from .tasks import Task
+from ..tasks import Task
+from .base import OURS, Method, Step, decay, descend, grid, of_kind
 
-Step = Callable[[float], None]  # one update, given the fraction of the time budget already spent
-
-PEER_FAMILIES = ("penalty", "cooper", "lbfgs")
-OURS = "ours"
 ADAM_SHARE = 0.3  # of the budget, before L-BFGS takes over
-
-
-@dataclass(frozen=True)
-class Method:
-    family: str
-    label: str  # names the cached runs, so it spells out the settings that vary
-    start: Callable[[Task], Step]
-
-    def suits(self, task: type[Task]) -> bool:
-        if task.is_wide:  # each run takes a minute, so only the penalty is tuned
-            return self.family == "penalty" or self == DEFAULT_RATE
-        return self != DEFAULT_RATE and not (self.family == "lbfgs" and task.is_classifier)
-
-
-def decay(optimizer: Optimizer, lr: float, progress: float) -> None:
-    """Apply the cosine schedule that all methods share."""
-    for group in optimizer.param_groups:
-        group["lr"] = lr * (0.001 + 0.999 * (1 + math.cos(math.pi * progress)) / 2)
-
-
-def descend(optimizer: Optimizer, lr: float, objective: Callable[[], Tensor]) -> Step:
-    def step(progress: float) -> None:
-        decay(optimizer, lr, progress)
-        optimizer.zero_grad()
-        objective().backward()
-        optimizer.step()
-
-    return step
 
 
 def penalty(task: Task, weight: float, lr: float) -> Step:
@@ -89,6 +57,16 @@ def augmented_lagrangian(task: Task, weight: float, dual_rate: float, lr: float 
     return step
 
 
+def penalized(task: Task, optimizer: Optimizer, weight: float, scale: float) -> Callable[[], Tensor]:
+    def closure() -> Tensor:
+        optimizer.zero_grad()
+        value = scale * (task.full_loss() + weight * task.constraints().square().mean())
+        value.backward()
+        return value.detach()
+
+    return closure
+
+
 def lbfgs(task: Task, weight: float) -> Step:
     """Float64 L-BFGS on the penalized full loss. Its line search stands in for a schedule."""
     task.cast(torch.float64)
@@ -101,14 +79,8 @@ def lbfgs(task: Task, weight: float) -> Step:
         tolerance_change=0,
         line_search_fn="strong_wolfe",
     )
-
-    def closure() -> Tensor:
-        optimizer.zero_grad()
-        # torch drops curvature pairs below an absolute threshold, which stalls it on small losses.
-        value = 1e6 * (task.full_loss() + weight * task.constraints().square().mean())
-        value.backward()
-        return value.detach()
-
+    # torch drops curvature pairs below an absolute threshold, which stalls it on small losses.
+    closure = penalized(task, optimizer, weight, scale=1e6)
     return lambda _: optimizer.step(closure)
 
 
@@ -132,28 +104,25 @@ def ours(task: Task, optimizer: type[SISQO | SISQOAdam], lr: float, **options: A
     return descend(optimizer(task.net.parameters(), task.constraints, lr=lr, **options), lr, task.loss)
 
 
-HEADLINE = Method(OURS, "SISQOAdam", partial(ours, optimizer=SISQOAdam, lr=1e-2))
-OTHER_RATES = [Method(OURS, f"SISQOAdam-lr{lr:g}", partial(ours, optimizer=SISQOAdam, lr=lr)) for lr in (3e-3, 3e-2)]
-DEFAULT_RATE = Method(OURS, "SISQOAdam-lr0.001", partial(ours, optimizer=SISQOAdam, lr=1e-3))  # for wide networks
-MATRIX_FREE = Method(OURS, "SISQOAdam-matrix-free", partial(ours, optimizer=SISQOAdam, lr=1e-2, jacobian="matrix_free"))
-PLAIN = Method(OURS, "SISQO-sgd", lambda task: ours(task, SISQO, task.sgd_lr))
+def is_small(task: type[Task]) -> bool:
+    """A run on a wide task takes a minute, so there only the penalty is tuned."""
+    return task.kind == "equalities" and not task.is_wide
 
-PEERS = [
-    *(
-        Method("penalty", f"penalty-w{weight:g}-lr{lr:g}", partial(penalty, weight=weight, lr=lr))
-        for weight in (1, 10, 100, 1e3, 1e4)
-        for lr in (1e-2, 3e-3)
-    ),
-    *(
-        Method(
-            "cooper", f"cooper-w{weight:g}-dual{rate:g}", partial(augmented_lagrangian, weight=weight, dual_rate=rate)
-        )
-        for weight, rate in ((1, 0.1), (10, 0.01), (10, 0.1), (100, 0.01), (100, 0.1), (1e3, 0.03))
-    ),
-    *(
-        Method("lbfgs", f"lbfgs-w{first:g}-then{second:g}", partial(adam_then_lbfgs, adam_weight=first, weight=second))
-        for first, second in ((1, 10), (10, 1e3), (100, 100), (1e3, 1e4))
-    ),
+
+def suits_lbfgs(task: type[Task]) -> bool:
+    return (is_small(task) and not task.is_classifier) or task.kind == "least squares"
+
+
+adam = partial(ours, optimizer=SISQOAdam)
+HEADLINE = Method(OURS, "SISQOAdam", partial(adam, lr=1e-2), is_small)
+COOPER_SETTINGS = ((1, 0.1), (10, 0.01), (10, 0.1), (100, 0.01), (100, 0.1), (1e3, 0.03))
+METHODS = [
+    *grid("penalty", penalty, of_kind("equalities"), "w lr", product((1, 10, 100, 1e3, 1e4), (1e-2, 3e-3))),
+    *grid("cooper", augmented_lagrangian, is_small, "w dual", COOPER_SETTINGS),
+    *grid("lbfgs", adam_then_lbfgs, suits_lbfgs, "w then", ((1, 10), (10, 1e3), (100, 100), (1e3, 1e4))),
+    HEADLINE,
+    Method(OURS, "SISQOAdam-lr0.001", partial(adam, lr=1e-3), lambda task: task.is_wide),
+    *(Method(OURS, f"SISQOAdam-lr{lr:g}", partial(adam, lr=lr), is_small) for lr in (3e-3, 3e-2)),
+    Method(OURS, "SISQOAdam-matrix-free", partial(adam, lr=1e-2, jacobian="matrix_free"), is_small),
+    Method(OURS, "SISQO-sgd", lambda task: ours(task, SISQO, task.sgd_lr), is_small),
 ]
-
-METHODS = {method.label: method for method in (*PEERS, HEADLINE, DEFAULT_RATE, *OTHER_RATES, MATRIX_FREE, PLAIN)}
