@@ -3,6 +3,7 @@
 from sisqo_torch.constraints.declarations import Constraint, PointwiseConstraint
 from sisqo_torch.diagnostics import kkt_error
 from sisqo_torch.optim.adam import SISQOAdam
+from sisqo_torch.optim.gauss_newton import SISQOGaussNewton
 from sisqo_torch.optim.sisqo import SISQO
 from sisqo_torch.options import Options
 from sisqo_torch.report import ConstraintWarning, Report, Restoration
@@ -16,5 +17,6 @@ __all__ = [
     "Report",
     "Restoration",
     "SISQOAdam",
+    "SISQOGaussNewton",
     "kkt_error",
 ]

@@ -39,7 +39,7 @@ class Report:
         preconditioner: the preconditioner of the solves.
         damping: μ, relative to rows of unit length.
         trust_radius: the bound on the next normal step.
-        hessian_shift: the multiple of the identity that was added to H.
+        hessian_shift: the multiple of the identity that was added to H. For `SISQOGaussNewton` it is λ.
         corrected: whether a second-order correction was added.
         gentle_start: whether the constraints were still being eased in.
     """

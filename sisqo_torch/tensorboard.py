@@ -19,6 +19,7 @@ _FIELDS = (
     "minres_iterations",
     "jacobian_products",
     "damping",
+    "hessian_shift",
     "fallback",
     "gentle_start",
 )
@@ -39,7 +40,7 @@ def attach(
     """
     inner = getattr(optimizer, "optimizer", optimizer)  # Accelerate and Lightning wrap it
     if not isinstance(inner, ConstrainedOptimizer):
-        raise TypeError(f"{type(inner).__name__} has no report to log. Pass a SISQO or a SISQOAdam.")
+        raise TypeError(f"{type(inner).__name__} has no report to log. Pass one of sisqo_torch's optimizers.")
     if not callable(getattr(writer, "add_scalar", None)):
         raise TypeError(f"Invalid writer: {type(writer).__name__} (expected a SummaryWriter)")
     if type(every) is not int or every < 1:

@@ -8,6 +8,8 @@ from torch import Tensor
 
 from sisqo_torch.flat import as_real, from_real, real_size
 
+CLOSURE = "<closure>"  # the name of residuals, which are laid out as constraints are
+
 
 class Leaf(NamedTuple):
     """One tensor among the constraints' values."""
@@ -27,6 +29,8 @@ def child_name(parent: str, key: object) -> str:
 
 def label(name: str) -> str:
     """Refer to a constraint in a message."""
+    if name.startswith(CLOSURE):
+        return "The closure" + (f"'s '{part}'" if (part := name.partition("/")[2]) else "")
     return f"Constraint '{name}'" if name else "The constraint"
 
 

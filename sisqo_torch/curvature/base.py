@@ -7,7 +7,7 @@ from torch import Tensor
 
 from sisqo_torch.derivatives.linearization import Linearization
 from sisqo_torch.groups import Groups
-from sisqo_torch.linalg.lbfgs import LowRankRoot
+from sisqo_torch.linalg.roots import Root
 from sisqo_torch.state import Part, State
 from sisqo_torch.step.parts import Hessian
 
@@ -26,7 +26,7 @@ class Variables(NamedTuple):
     """The change of variables x = diag(scale)·mixing·x̂, in which the solves and the tests are made."""
 
     scale: Tensor | None = None
-    mixing: LowRankRoot | None = None
+    mixing: Root | None = None
 
     def to_parameters(self, v: Tensor) -> Tensor:
         v = v if self.mixing is None else self.mixing(v)
@@ -35,7 +35,7 @@ class Variables(NamedTuple):
     def from_gradient(self, g: Tensor) -> Tensor:
         """The transpose of `to_parameters`. Also maps each row of a matrix."""
         g = g if self.scale is None else g * self.scale
-        return g if self.mixing is None else self.mixing(g)
+        return g if self.mixing is None else self.mixing.transposed(g)
 
 
 class Taken(NamedTuple):

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from sisqo_torch.curvature.base import Curvature, Point, Taken, Variables
-from sisqo_torch.linalg.lbfgs import SecantPairs
+from sisqo_torch.linalg.lbfgs import LowRankRoot, SecantPairs
 from sisqo_torch.state import Kept
 from sisqo_torch.step.parts import Hessian
 
@@ -40,7 +40,8 @@ class LBFGS(Curvature):
         change = point.gradient_after(step) - point.gradient + (force - here.transpose(taken.y))
         change = change if scale is None else change * (scale > 0)
         stated = step / self._t
-        stated = stated if mixing is None else mixing._replace(weights=(1 + mixing.weights) ** -2 - 1)(stated)
+        if isinstance(mixing, LowRankRoot):
+            stated = mixing._replace(weights=(1 + mixing.weights) ** -2 - 1)(stated)
         found, expected = here.ranks.read(maxima=[torch.dot(step, change), torch.dot(step, stated)])
         if not (math.isfinite(found) and 0 < expected < math.inf):
             return

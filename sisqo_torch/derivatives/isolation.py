@@ -64,6 +64,10 @@ class ModuleShield:
             return self._watching()
         return self._covering(self._modules) if self._modules else _NOTHING
 
+    @property
+    def covers_buffers(self) -> bool:
+        return any(module.training and internals.buffer_slots(module) for module in self._modules or ())
+
     def watch_again(self) -> None:
         self._modules = None
 

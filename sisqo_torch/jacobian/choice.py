@@ -26,8 +26,19 @@ class Choice(NamedTuple):
     jacobian: JacobianChoice
     preconditioner: PreconditionerChoice
 
-    def route(self, state: State, here: Linearization, options: Options, reuse: int, diagonal: bool) -> Route:
-        """A dense J may serve `reuse` steps. `diagonal` says that scaling the variables makes H a multiple of I."""
+    def route(
+        self,
+        state: State,
+        here: Linearization,
+        options: Options,
+        reuse: int,
+        diagonal: bool,
+        dear_products: bool = False,
+    ) -> Route:
+        """A dense J may serve `reuse` steps. `diagonal` says that scaling the variables makes H a multiple of I.
+
+        With `dear_products`, each product comes with work on H that outweighs a row of a dense J.
+        """
         last, m, budget = state.shared.get("jacobian_route"), here.row_count, options.memory_budget
         preconditions = self.preconditioner == "auto" and options.fast_solves
         reuse = min(reuse, m)  # once J costs one product per step, keeping it longer saves next to nothing
@@ -35,7 +46,7 @@ class Choice(NamedTuple):
         dense = self.jacobian == "dense"
         if m and self.jacobian == "auto" and preconditions and not here.ranks.sharded:
             pays = last == Dense.name or m / reuse <= max(_CHEAP_PRODUCTS, 2 * free.iterations * (last == free.name))
-            dense = pays and m <= _MOST_DENSE_ROWS and dense_bytes(here) <= budget
+            dense = (pays or dear_products) and m <= _MOST_DENSE_ROWS and dense_bytes(here) <= budget
         if m and dense:
             route = Dense(state, options, reuse, preconditions)
         elif options.fast_solves and here.factor():

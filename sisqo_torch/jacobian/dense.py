@@ -39,8 +39,8 @@ class Dense(Route):
     def refresh(self, here: Linearization, variables: Variables) -> None:
         matrix = here.dense().to(widest_dtype(here.x.device))
         matrix = matrix if variables.scale is None else matrix.mul_(variables.scale)
-        matrix = matrix if variables.mixing is None else variables.mixing(matrix)
-        norms = matrix.norm(dim=1)
+        mixed = matrix if variables.mixing is None else variables.mixing.transposed(matrix)
+        norms, matrix = (mixed if self.measures_mixed_rows else matrix).norm(dim=1), mixed
         if not math.isfinite(here.ranks.read([norms.sum()])[0]):
             raise NotFinite
         if self.row_scaling is not None:

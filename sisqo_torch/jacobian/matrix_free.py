@@ -33,7 +33,7 @@ class MatrixFree(Route):
     def refresh(self, here: Linearization, variables: Variables) -> None:
         generator, sketch = torch.Generator(here.x.device).manual_seed(here.seed), Sketch(self.state)
         if self.row_scaling is not None:
-            unscaled = ScaledProducts(here, variables, None)
+            unscaled = ScaledProducts(here, variables if self.measures_mixed_rows else Variables(variables.scale), None)
             count, squares = _FIRST_PROBES if self.row_norms is None else _PROBES, torch.zeros_like(here.c)
             for _ in range(count):
                 squares.add_(unscaled.probe(generator).square_(), alpha=1 / count)

@@ -32,7 +32,7 @@ class ScaledProducts(NamedTuple):
         product = self.linearization.local_transpose(w if self.row_scale is None else w * self.row_scale)
         scale, mixing = self.variables
         product = product if scale is None else product.mul_(scale)
-        return product if mixing is None else mixing(product)
+        return product if mixing is None else mixing.transposed(product)
 
     def probe(self, generator: torch.Generator) -> Tensor:
         """J times random signs. They are drawn in parameter space, so sharding the rows changes nothing."""

@@ -41,6 +41,7 @@ class Route(Part):
 
     name: ClassVar[str]  # in checkpoints
     reported: ClassVar[Literal["dense", "matrix_free"]]
+    measures_mixed_rows = True  # the rows' lengths are taken after `Variables.mixing`
 
     age = Kept[int | None]("jacobian_age", None, *CACHED)  # `None` calls for a refresh
     rates = Kept[tuple[float, ...]]("jacobian_relative_rates", (), *CACHED)

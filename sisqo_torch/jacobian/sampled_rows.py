@@ -15,6 +15,7 @@ from sisqo_torch.derivatives.linearization import Linearization
 from sisqo_torch.jacobian.products import Matrix, ScaledProducts
 from sisqo_torch.jacobian.route import CACHED, Held, Route
 from sisqo_torch.linalg.ridge import RowSample
+from sisqo_torch.linalg.roots import lower_gram
 from sisqo_torch.linalg.spectral import eigenpairs
 from sisqo_torch.linalg.system import NotFinite
 from sisqo_torch.ranks import widest_dtype
@@ -26,7 +27,6 @@ _ROWS_PER_ROOT, _AFFORDABLE_ROWS = 8, 256  # the Gram matrix of 8√m rows costs
 _EVEN_SHARE = 0.2  # of the sample is spread evenly, since the scores are noisy
 _SCORE_RATE = 0.2  # each step adds one random probe to their running mean
 _NARROW_DAMPING = 1e-2  # below it, float32 would lose μ in the rounding of RRᵀ
-_GRAM_STRIPS = 4  # only the lower triangle is needed
 
 
 def affordable_rows(here: Linearization, budget: int) -> int:
@@ -57,7 +57,7 @@ class SampledRows(Route):
         assert self.row_scale is not None
         here.write_rows(chosen, weights * self.row_scale[chosen], matrix[first : first + len(chosen)])
         matrix = ranks.total(matrix if variables.scale is None else matrix.mul_(variables.scale))
-        gram = ranks.total(_lower_gram(matrix.tensor_split(ranks.size, 1)[ranks.rank] if ranks.sharded else matrix))
+        gram = ranks.total(lower_gram(matrix.tensor_split(ranks.size, 1)[ranks.rank] if ranks.sharded else matrix))
         if not math.isfinite(ranks.read(maxima=[gram.trace()])[0]):
             raise NotFinite
         self._jacobian = ScaledProducts(here, variables, self.row_scale)
@@ -88,11 +88,3 @@ class SampledRows(Route):
             self._jacobian.apply(self._sample.filtered(probe, damping, 0.5)[0]).square_().div_(damping).clamp_max_(1)
         )
         self.scores = found if self.scores is None else self.scores.lerp(found, _SCORE_RATE)
-
-
-def _lower_gram(matrix: Tensor) -> Tensor:
-    gram, first = matrix.new_zeros(len(matrix), len(matrix)), 0
-    for strip in matrix.chunk(_GRAM_STRIPS):
-        last = first + len(strip)
-        gram[first:last, :last], first = strip @ matrix[:last].T, last
-    return gram

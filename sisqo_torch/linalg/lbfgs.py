@@ -22,6 +22,9 @@ class LowRankRoot(NamedTuple):
         vectors = self.vectors.to(v.dtype)
         return v + (v @ vectors.T * self.weights.to(v.dtype)) @ vectors
 
+    def transposed(self, v: Tensor) -> Tensor:
+        return self(v)
+
 
 class SecantPairs(NamedTuple):
     """Steps and the changes of the gradient over them, oldest first. Each pair has positive curvature."""

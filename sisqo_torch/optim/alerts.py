@@ -6,7 +6,6 @@ from collections.abc import Callable
 from sisqo_torch.constraints.structure import label
 from sisqo_torch.jacobian.assembly import Scaled
 from sisqo_torch.optim.diagnosis import Row, worst_row
-from sisqo_torch.options import Options
 from sisqo_torch.ranks import largest
 from sisqo_torch.report import Report
 from sisqo_torch.safeguards.continuity import Fixed
@@ -57,11 +56,11 @@ class Alerts(Part):
         super().__init__(state)
         self._scaled, self._here, self._fit_is_lost, self._decay = scaled, scaled.linearization, fit_is_lost, decay
 
-    def watch(self, report: Report, normal: Normal, options: Options) -> str | None:
+    def watch(self, report: Report, normal: Normal, first_tau: float) -> str | None:
         """Return a warning that has not been given before, if one is due."""
         if not report.gentle_start:
             self._count(report, normal)
-        found = self._finding(report, options)
+        found = self._finding(report, first_tau)
         if found is None:
             return None
         kind, name = found
@@ -80,7 +79,7 @@ class Alerts(Part):
         self.overpowered = max(self.overpowered + (weight if self._fit_is_lost else -1), 0)
         self.strict_steps += 1
 
-    def _finding(self, report: Report, options: Options) -> tuple[str, str] | None:
+    def _finding(self, report: Report, first_tau: float) -> tuple[str, str] | None:
         given, continuity = set(self.given), Fixed(self.state)
         if continuity.is_noisy and "noisy" not in given:
             return "noisy", self._noisiest(continuity)
@@ -103,7 +102,7 @@ class Alerts(Part):
             return "overpowered", ""
         if self.limited >= _LIMITED_STEPS and "limit" not in given:
             return "limit", ""
-        if report.merit_parameter < _COLLAPSE * options.merit_parameter and not given & {"collapse", *explained}:
+        if report.merit_parameter < _COLLAPSE * first_tau and not given & {"collapse", *explained}:
             return "collapse", ""
         return None
 

@@ -95,18 +95,30 @@ class ConstrainedOptimizer(Optimizer):
             loss = objective.run()
         groups = self._groups()
         with objective.arithmetic, self._atomically(groups.flat) as x:
-            gradient, state = groups.finite_gradient(ranks), store.opened(self.state, groups, self._moments)
-            here, violations = self._linearize(state, groups.flat, ranks, x, gradient)
-            point = Point(here, groups, gradient, gradient[:0], lambda d: objective.gradient_after(d, here))
-            with here.explaining():
-                step, warning = self._method(state, groups).step(point, violations)
-            if warning:
-                warnings.warn(warning, ConstraintWarning, stacklevel=4)
-            if step is not None:
-                groups.flat.write(ranks.share(x + step))
-            own = dict(zip(groups.flat.tensors, state.entries, strict=True))
-            store.commit(self.state, own, state.shared, store.record_key(ranks))
+            self._advance(groups, ranks, x, groups.finite_gradient(ranks), objective, self._method)
         return loss
+
+    def _advance(
+        self,
+        groups: Groups,
+        ranks: Ranks,
+        x: Tensor,
+        gradient: Tensor | None,
+        objective: Closure,
+        method: Callable[[State, Groups], Method],
+    ) -> None:
+        state = store.opened(self.state, groups, self._moments)
+        here, violations = self._linearize(state, groups.flat, ranks, x, gradient)
+        gradient = torch.zeros_like(x) if gradient is None else gradient
+        point = Point(here, groups, gradient, x[:0], lambda d: objective.gradient_after(d, here))
+        with here.explaining():
+            step, warning = method(state, groups).step(point, violations)
+        if warning:
+            warnings.warn(warning, ConstraintWarning, stacklevel=5)
+        if step is not None:
+            groups.flat.write(ranks.share(x + step))
+        own = dict(zip(groups.flat.tensors, state.entries, strict=True))
+        store.commit(self.state, own, state.shared, store.record_key(ranks))
 
     @torch.compiler.disable
     def restore_feasibility(self, tol: float = 1e-6, max_steps: int = 100) -> Restoration:

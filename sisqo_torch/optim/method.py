@@ -36,6 +36,8 @@ class Method(Part):
 
     effort: ClassVar[Effort]
     watches_fit: ClassVar[bool] = False  # the loss is taken to be a network's fit, which the constraints should keep
+    watches_merit: ClassVar[bool] = True  # the step size depends on τ
+    warm_starts: ClassVar[bool] = True  # the solves start from the last multipliers
     relative_merit = True  # τ is measured against the gradient's size, so that the loss's scale has no say
 
     steps = Kept("steps", 0)
@@ -79,6 +81,11 @@ class Method(Part):
     def least_damping(self, here: Linearization, continuity: Fixed) -> float:
         return min(_ROUNDING_DAMPING * here.eps**2, 1e-3)
 
+    def damping(self, scaled: Scaled, continuity: Fixed, gentle_start: AtOnce, boost: float) -> Undamped:
+        usual, least = self.first_radius(scaled), self.least_damping(scaled.linearization, continuity)
+        most = continuity.most_radius(boost * usual, scaled.c_norm, self.decay)
+        return TrustRegion(self.state, usual, max(least, gentle_start.least_damping), most)
+
     def step(self, point: Point, violations: dict[str, Any]) -> tuple[Tensor | None, str | None]:
         """Return the step and any warning. `violations` holds the report's fields once the host has been read."""
         continuity = (Continuity if self.options.damping else Fixed)(self.state)
@@ -103,6 +110,8 @@ class Method(Part):
         route = self.route(here, curvature, new_rows)
         if new_rows:
             self.y, self.kkt_norm, route.age = None, math.inf, None
+        if not self.warm_starts and groups.lr:
+            self.y = None
         point = point._replace(force=torch.zeros_like(here.x) if self.y is None else here.transpose(self.y))
         self.y = y = torch.zeros_like(here.c) if self.y is None else self.y
         gradient, variables = curvature.model(point)
@@ -122,11 +131,7 @@ class Method(Part):
         hessian = curvature.hessian()
         hessian = hessian._replace(t=boost * hessian.t)
         problem = subproblem(scaled, hessian, self.choice.preconditioner, self.effort, options)
-        damping = Undamped(self.state)
-        if options.damping:
-            usual, least = self.first_radius(scaled), self.least_damping(here, continuity)
-            most = continuity.most_radius(boost * usual, scaled.c_norm, self.decay)
-            damping = TrustRegion(self.state, usual, max(least, gentle_start.least_damping), most)
+        damping = self.damping(scaled, continuity, gentle_start, boost) if options.damping else Undamped(self.state)
         unit = _MERIT_UNIT / (scaled.gradient_norm or 1.0) if self.relative_merit else 1.0
         merit = Merit(tau * unit, xi, self.kkt_norm)
 
@@ -156,7 +161,7 @@ class Method(Part):
         )
         fit_is_lost = self.watches_fit and opposition.overpowers(gentle_start.forced)
         alerts = Alerts(self.state, scaled, fit_is_lost, min(boost * self.decay, gentle_start.steady_decay))
-        return move.step, alerts.watch(Report(**report), normal, options)
+        return move.step, alerts.watch(Report(**report), normal, options.merit_parameter * self.watches_merit)
 
 
 def _described(done: Iteration[ScaledSubproblem, Move]) -> dict[str, Any]:

@@ -32,6 +32,25 @@ class Undamped(Part):
         """`uu` is the squared length of the tangential step, and `status` that of its solve."""
 
 
+class RelativeFloor(Undamped):
+    """A given μ, for a search that bounds the step by itself. Rounding's share is measured against JJᵀ as it is."""
+
+    def __init__(self, state: State, wanted: float, rounding: float) -> None:
+        super().__init__(state)
+        self._wanted, self._rounding = wanted, rounding
+
+    def bounded(self, problem: ScaledSubproblem, solve: NormalSolve) -> tuple[ScaledSubproblem, Normal]:
+        data, gram = problem.data, problem.solver.gram
+        if gram is None:
+            image = data.transpose(torch.ones_like(data.c).bernoulli_(generator=torch.Generator(data.c.device)) * 2 - 1)
+            rows, trace = data.ranks.read([torch.ones_like(data.c).sum()], [torch.dot(image, image)])
+        else:
+            rows, (trace,) = len(gram), data.ranks.read([gram.trace()])
+        least = max(self._rounding, 4 * torch.finfo(data.c.dtype).eps) * (trace / rows if trace else 1.0)
+        problem = problem._replace(mu=max(self._wanted, least))
+        return problem, solve(problem)
+
+
 class TrustRegion(Undamped):
     mu = Kept("damping", 0.0)
 

@@ -6,6 +6,7 @@ import pytest
 import torch
 from filelock import FileLock
 
+from benchmarks.training import noise_floor
 from benchmarks.training import store as store_module
 from benchmarks.training.__main__ import main
 from benchmarks.training.methods import METHODS, Method
@@ -144,3 +145,13 @@ def test_report_copes_with_missing_and_diverged_runs(tmp_path):
     report = (tmp_path / "report.md").read_text(encoding="utf-8")
     assert "| SISQOAdam | 2.00e-02 | 1.00e-02 | inf | 10 | 3 |" in report
     assert (tmp_path / "curves.png").exists()
+
+
+def test_the_time_to_the_noise_floor_is_that_of_the_shortest_run_that_ends_there(tmp_path, monkeypatch, capsys):
+    def stub(task, method, seed, seconds, device):
+        return finished(0.0 if seconds >= 2 and method.label != "SISQOAdam" else 1.0)
+
+    monkeypatch.setattr(store_module, "train", stub)
+    noise_floor.main(["--seeds", "1", "--budgets", "4", "1", "2", "--output", str(tmp_path)])
+    printed = capsys.readouterr().out
+    assert "| Spring | SISQOGaussNewton-data | 2 |" in printed and "| Pendulum | SISQOAdam | inf |" in printed

@@ -8,7 +8,7 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
-from sisqo_torch import SISQO, Constraint, Options, SISQOAdam, kkt_error
+from sisqo_torch import SISQO, Constraint, Options, SISQOAdam, SISQOGaussNewton, kkt_error
 from sisqo_torch.derivatives.arithmetic import ExactArithmetic
 from sisqo_torch.jacobian import assembly
 from tests.support import Regression, at_once, each_jacobian, each_optimizer, residual
@@ -22,6 +22,8 @@ SETTINGS = {
     "Adam, gentle": (SISQOAdam, {"options": Options()}),
     "Adam, dense": (SISQOAdam, {"jacobian": "dense"}),
     "Adam, matrix-free": (SISQOAdam, {"jacobian": "matrix_free"}),
+    "Gauss-Newton": (SISQOGaussNewton, {}),
+    "Gauss-Newton, sampled": (SISQOGaussNewton, {"options": Options(memory_budget=2000)}),
 }
 each_setting = pytest.mark.parametrize("setting", SETTINGS)
 
@@ -29,11 +31,15 @@ each_setting = pytest.mark.parametrize("setting", SETTINGS)
 def exercise(problem, setting, kind="Constraint"):
     """Use everything: groups, a frozen parameter, steps, a checkpoint and a restoration."""
     method, arguments = SETTINGS[setting]
+    torch.manual_seed(0)
     problem.net[0].bias.requires_grad_(False)
     groups = [{"params": problem.net[0].parameters(), "lr": 0.01}, {"params": problem.net[2].parameters()}]
     optimizer = method(groups, problem.constraint(kind), **{"lr": 0.02, "options": at_once()} | arguments)
     for _ in range(2):
-        optimizer.step(lambda: (optimizer.zero_grad(), problem.loss(0).backward()))
+        if method is SISQOGaussNewton:
+            optimizer.step(lambda: problem.net(problem.batches[0]) - 1)
+        else:
+            optimizer.step(lambda: (optimizer.zero_grad(), problem.loss(0).backward()))
         optimizer.load_state_dict(optimizer.state_dict())
     assert optimizer.restore_feasibility(1e-3).converged
     assert optimizer.multipliers.device == problem.points.device
@@ -171,6 +177,16 @@ def test_few_host_reads_per_step_outside_the_solves(jacobian, method, device, re
         problem.train(optimizer, 1, index)
         counts.append(len(reads) - optimizer.report.cg_iterations - optimizer.report.minres_iterations)
     assert 0 < sum(counts) / len(counts) <= 12
+
+
+def test_few_host_reads_in_a_gauss_newton_step(device, reads):
+    problem = Regression(device)
+    optimizer, x = SISQOGaussNewton(problem.net.parameters(), problem.constraint("callable")), problem.batches[0]
+    for step in range(11):
+        if step == 1:
+            reads.clear()
+        optimizer.step(lambda: problem.net(x) - x[:, :1].sin())
+    assert len(reads) <= 25 * 10
 
 
 def precisions():

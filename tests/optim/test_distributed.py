@@ -10,7 +10,7 @@ import torch
 import torch.distributed as dist
 
 from sisqo_torch import SISQOAdam
-from tests.optim.two_ranks import FAULTS, MISMATCHES, MODES, SHARES, TRAININGS, sketched, train
+from tests.optim.two_ranks import FAULTS, MISMATCHES, MODES, SHARES, SQUARES, TRAININGS, least_squares, sketched, train
 from tests.support import Regression, assert_identical
 
 pytestmark = [
@@ -47,6 +47,17 @@ def test_ranks_stay_identical_and_match_one_process(setting, kind, shards, seen)
     )
     assert first["violation"] == second["violation"] == pytest.approx(alone["violation"])
     assert first["converged"] and second["converged"]
+
+
+@pytest.mark.parametrize(("counts", "budget", "shards"), SQUARES)
+def test_residuals_spread_over_ranks_act_as_one_batch(counts, budget, shards, seen):
+    (first, second), alone = seen("least_squares", counts, budget, shards), least_squares(None, counts, budget, shards)
+    assert torch.equal(first["values"], second["values"]) and torch.equal(first["losses"], second["losses"])
+    if budget == 2**28:
+        torch.testing.assert_close(first["values"], alone["values"], rtol=1e-6, atol=1e-7)
+    else:  # the ranks draw another sample of rows
+        assert first["losses"][0] == pytest.approx(alone["losses"][0]) and first["losses"][-1] < first["losses"][0] / 3
+    assert "failed on rank 1" in first["message"] and "ZeroDivisionError" in second["message"]
 
 
 @pytest.mark.parametrize("shards", [None, "uneven", "last empty"])

@@ -3,7 +3,7 @@
 import pytest
 import torch
 
-from sisqo_torch import SISQO, SISQOAdam
+from sisqo_torch import SISQO, SISQOAdam, SISQOGaussNewton
 from tests.support import Regression, each_kind, each_optimizer
 
 lightning = pytest.importorskip("lightning")
@@ -69,6 +69,32 @@ def test_lightning_with_mixed_precision_accumulation_and_clipping(method, device
     torch.nn.utils.clip_grad_norm_(plain.parameters(), 0.1)
     plain.problem.optimizer(method).step()
     torch.testing.assert_close(module.problem.values(), plain.problem.values())
+
+
+class ManualModule(lightning.LightningModule):
+    def __init__(self, device):
+        super().__init__()
+        self.problem, self.automatic_optimization = Regression(device), False
+        self.net = self.problem.net
+
+    def residuals(self, index):
+        return self.net(self.problem.batches[index]) - 1
+
+    def training_step(self, batch, index):
+        self.log("loss", self.optimizers().step(lambda: self.residuals(index)))
+
+    def configure_optimizers(self):
+        return SISQOGaussNewton(self.parameters(), self.problem.constraint())
+
+
+def test_gauss_newton_under_lightnings_manual_optimization(device, tmp_path):
+    first, second, plain = (ManualModule(device) for _ in range(3))
+    fit(first, device, tmp_path, epochs=1).save_checkpoint(tmp_path / "saved.ckpt")
+    trainer = fit(second, device, tmp_path, epochs=2, resume=tmp_path / "saved.ckpt")
+    optimizer = plain.configure_optimizers()
+    losses = [optimizer.step(lambda index=index: plain.residuals(index)) for index in (0, 1, 0, 1)]
+    assert torch.equal(second.problem.values(), plain.problem.values())
+    assert trainer.global_step == 4 and trainer.callback_metrics["loss"] == losses[-1]
 
 
 @pytest.fixture

@@ -19,7 +19,7 @@ import torch.distributed as dist
 from torch import nn
 from torch.nn.parallel import DistributedDataParallel
 
-from sisqo_torch import SISQO, ConstraintWarning, Options, SISQOAdam
+from sisqo_torch import SISQO, ConstraintWarning, Options, SISQOAdam, SISQOGaussNewton
 from sisqo_torch.optim.store import find_record
 from tests.derivatives.operations import OldStyleSine
 from tests.support import Regression, at_once, declare, residual, vector
@@ -58,6 +58,8 @@ TRAININGS = [
     ("paper", "callable", "uneven"),
 ]
 SHARES = [(200, 400), (0, 600)]
+# (residuals on each rank, bytes, shards of the constraints)
+SQUARES = [((3, 5), 2**28, None), ((0, 8), 2**28, "uneven"), ((40, 24), 2**28, None), ((40, 24), 8 * 700, "uneven")]
 MODES = ["replicated", "sharded"]
 MISMATCHES = ["values", "order", "size", "parameters", "gradients"]
 FAULTS = [
@@ -110,6 +112,21 @@ def train(rank, *case):
         "restored": training.problem.values(),
         "converged": converged,
     }
+
+
+def least_squares(rank, counts, budget, shards):
+    problem = Regression("cpu", torch.float64, points=POINTS)
+    net, x, arguments = problem.net, problem.batches.flatten(0, 1)[: sum(counts)], {"jacobian": "matrix_free"}
+    if rank is not None:
+        net, x = DistributedDataParallel(net), x.split(counts)[rank]
+        if shards:
+            problem.points, arguments["distributed"] = problem.points[SHARDS[shards][rank]], "sharded"
+    options = Options(memory_budget=budget, kappa=1e-9, normal_tolerance=1e-9, row_scaling=False)
+    optimizer = SISQOGaussNewton(net.parameters(), problem.constraint(), options=options, **arguments)
+    losses = [optimizer.step(lambda: net(x) - x[:, :1].sin()) for _ in range(STEPS)]
+    values = problem.values()
+    message = message_of(lambda: optimizer.step(lambda: (net(x) - x[:, :1].sin()) * (1 / (1 - (rank or 0)))))
+    return {"values": values, "losses": torch.stack(losses), "message": message}
 
 
 def message_of(action):
@@ -316,6 +333,7 @@ def split_parameters(rank, how):
 
 SCENARIOS = [
     *((train, *case) for case in TRAININGS),
+    *((least_squares, *case) for case in SQUARES),
     *((resume, shards) for shards in (None, "uneven", "last empty")),
     *((mismatch, what) for what in MISMATCHES),
     (rounding,),

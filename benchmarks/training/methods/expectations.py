@@ -15,7 +15,9 @@ LR = 3e-3
 
 def ours(task: Expected) -> Step:
     batches = iter(task.draw, None)
-    constraint = sisqo_torch.ExpectedConstraint(lambda _, batch: task.statistics(batch), task.net, batches, *task.limits)
+    constraint = sisqo_torch.ExpectedConstraint(
+        lambda _, batch: task.statistics(batch), task.net, batches, *task.limits
+    )
     return descend(sisqo_torch.SISQOAdam(task.net.parameters(), constraint, lr=LR), LR, task.loss)
 
 
@@ -36,7 +38,7 @@ def descent_ascent(task: Expected, lr: float, dual_rate: float, proportional: fl
     problem = CooperProblem(task)
     primal, multipliers = torch.optim.Adam(task.net.parameters(), lr, fused=True), problem.dual_parameters()
     dual = (
-        cooper.optim.nuPI(multipliers, dual_rate, Kp=proportional, ema_nu=0.9, maximize=True)
+        cooper.optim.nuPI(multipliers, dual_rate, Kp=torch.tensor(proportional), ema_nu=0.9, maximize=True)
         if proportional
         else torch.optim.SGD(multipliers, dual_rate, maximize=True)
     )

@@ -13,6 +13,7 @@ from sisqo_torch.derivatives.points import PointGraph, Structure
 from sisqo_torch.flat import FlatParameters
 
 from ..tasks.forward import Forward
+from ..tasks.oscillators import Oscillator
 from .base import OURS, Method, Step, descend, grid, of_kind
 from .equalities import penalized, penalty
 
@@ -28,6 +29,18 @@ def fresh_residuals(task: Forward, rows: int) -> Callable[[], Tensor]:
 def ours(task: Forward) -> Step:
     optimizer = sisqo_torch.SISQOGaussNewton(task.net.parameters(), task.constraints)
     return lambda _: optimizer.step(fresh_residuals(task, ROWS))
+
+
+def ours_on_data(task: Oscillator) -> Step:
+    """With the minibatches that the other methods get."""
+    task.cast(torch.float64)
+    optimizer = sisqo_torch.SISQOGaussNewton(task.net.parameters(), task.constraints)
+
+    def step(_: float) -> None:
+        batch = torch.randint(len(task.times), (task.batch_size,), device=task.device)
+        optimizer.step(lambda: task.predict(task.times[batch]) - task.observed[batch])
+
+    return step
 
 
 class WeightedLevenbergMarquardt:
@@ -108,4 +121,5 @@ METHODS = [
     *grid("ssbroyden", self_scaled_broyden, SUITS, "w then", ((1, 10), (100, 1e3))),
     *grid("soap", soap, SUITS, "w lr", ((1, 1e-2), (100, 1e-2), (100, 3e-3))),
     Method(OURS, "SISQOGaussNewton", ours, SUITS),
+    Method(OURS, "SISQOGaussNewton-data", ours_on_data, lambda task: issubclass(task, Oscillator)),
 ]

@@ -97,6 +97,11 @@ class SolveBurgers(Forward):
         self.edge = start_and_ends(line(48), line(25)[1:])
         self.edge_values = self.exact(self.edge)
 
+    def sample(self, count: int) -> Tensor:
+        points = super().sample(count)
+        points[::2, 0] **= 5  # half of them crowd around the shock
+        return points
+
     def exact(self, points: Tensor) -> Tensor:
         """The Cole–Hopf transform, by Gauss–Hermite quadrature."""
         nodes, weights = (points.new_tensor(array) for array in hermgauss(200))

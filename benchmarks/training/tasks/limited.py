@@ -64,7 +64,7 @@ class Monotone(ShapedFit):
 
 
 class OptionPrices(ShapedFit):
-    """Bachelier call prices by strike and maturity. Free of arbitrage, they are convex in one and rise with the other."""
+    """Bachelier call prices. Free of arbitrage, they are convex in the strike and rise with the maturity."""
 
     def build(self) -> None:
         self.net = perceptron(2, 32, 32, 1)

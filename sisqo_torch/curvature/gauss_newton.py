@@ -1,0 +1,90 @@
+"""For the loss ½‖r‖²: g = Aᵀr and H = AᵀA + λI, where A is the Jacobian of the residuals r."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from sisqo_torch.curvature.base import Curvature, Point, Variables
+from sisqo_torch.curvature.residual_matrix import hold
+from sisqo_torch.derivatives.linearization import Linearization
+from sisqo_torch.groups import Groups
+from sisqo_torch.linalg.roots import shifted_cholesky
+from sisqo_torch.linalg.system import NotFinite
+from sisqo_torch.state import Kept, State
+from sisqo_torch.step.parts import Hessian
+
+FIRST_SHIFT = 0.1
+_MOST_SHIFT = 1e12
+_PROBES, _PROBING_SHIFT = 4, 1e-4  # the latter over λ
+
+
+class GaussNewton(Curvature):
+    """A root of H⁻¹ changes the variables so that H is λI, or close to it where only a sample of A is factored."""
+
+    is_diagonal = False
+
+    relative_shift = Kept("gauss_newton_shift", FIRST_SHIFT)  # λ over the mean squared length of A's rows
+
+    def __init__(self, state: State, groups: Groups, residuals: Linearization, budget: int, share: float) -> None:
+        """The tangential step is `share` times the learning rate times that of Gauss–Newton."""
+        super().__init__(state, groups)
+        self.residuals, self._budget, self.share = residuals, budget, share * groups.lr
+        self.is_averaged = share < 1
+
+    def model(self, point: Point) -> tuple[Tensor, Variables]:
+        residuals, scale = self.residuals, self.restoration_variables().scale
+        with residuals.explaining():
+            self.matrix = matrix = hold(residuals, scale, self._budget)
+            (trace,) = residuals.ranks.read(maxima=[matrix.gram.trace()])
+            if not math.isfinite(trace):
+                raise NotFinite
+        self.row_square, eps = trace / residuals.row_count or 1.0, torch.finfo(matrix.gram.dtype).eps
+        # Below the first bound λ is lost in the Gram matrix, and below the second the step would follow A's rounding.
+        least = residuals.row_count * max(eps, residuals.eps**2)
+        self.relative_shift = min(max(self.relative_shift, least), _MOST_SHIFT)
+        while True:
+            self.shift = self.row_square * self.relative_shift
+            factor, failure = shifted_cholesky(matrix.gram, self.shift)
+            if not residuals.ranks.read(maxima=[failure])[0]:
+                break
+            self.relative_shift *= 10
+        self._root = matrix.root(factor, self.shift)
+        gradient = matrix.transpose(residuals.c)
+        if scale is not None:
+            gradient = torch.where(scale > 0, gradient / scale, 0.0)
+        return gradient + point.force, Variables(scale, self._root)
+
+    def hessian(self, whole: bool = False) -> Hessian:
+        share, matrix, root = 1.0 if whole else self.share, self.matrix, self._root
+        if matrix.is_exact:
+            return Hessian(share / self.shift)
+
+        def product(v: Tensor) -> Tensor:
+            u = root(v.to(matrix.gram.dtype))
+            return root.transposed(matrix.transpose(matrix.apply(u)).add_(u, alpha=self.shift)).div_(share).to(v.dtype)
+
+        return Hessian(share / self.shift, product)
+
+    def image(self, d: Tensor) -> Tensor:
+        """Return the change of the residuals that A predicts for a direction in the solves' variables."""
+        return self.matrix.apply(self._root(d.to(self.matrix.gram.dtype)))
+
+    def pullback(self, w: Tensor) -> Tensor:
+        """The transpose of `image`."""
+        return self._root.transposed(self.matrix.transpose(w))
+
+    def noise_share(self) -> float:
+        """Estimate the share of ‖r‖² that no smooth change of the network accounts for.
+
+        A step with next to no damping leaves as much of noise as it does of the same values under random signs.
+        """
+        matrix, residuals = self.matrix, self.residuals
+        r, floor = residuals.c.to(matrix.gram.dtype), 10 * residuals.row_count * torch.finfo(matrix.gram.dtype).eps
+        shift = _PROBING_SHIFT * self.shift + floor * self.row_square
+        generator = torch.Generator(r.device).manual_seed(residuals.seed)
+        signs = r.new_empty(_PROBES + 1, len(r)).bernoulli_(generator=generator).mul_(2).sub_(1)
+        signs[0] = 1
+        own, *others = residuals.ranks.read(matrix.unexplained(signs.mul_(r), shift).square_().sum(1).unbind())
+        share = own * _PROBES / sum(others) if sum(others) > 0 else 0.0
+        return min(share, 2.0) if math.isfinite(share) else 0.0

@@ -1,0 +1,76 @@
+"""Square roots C of (I + AᵀA/λ)⁻¹, in the sense that CCᵀ is that. Each multiplies a vector, or each row of a matrix.
+
+The root loses half as many digits to a small λ as the inverse itself would.
+"""
+
+import math
+from typing import NamedTuple, Protocol
+
+import torch
+from torch import Tensor
+
+_GRAM_STRIPS = 4
+
+
+class Root(Protocol):
+    def __call__(self, v: Tensor, /) -> Tensor:
+        """Return Cv."""
+
+    def transposed(self, v: Tensor, /) -> Tensor:
+        """Return Cᵀv."""
+
+
+class ColumnRoot(NamedTuple):
+    """C = √λ L⁻ᵀ, for LLᵀ = AᵀA + λI."""
+
+    factor: Tensor
+    shift: float
+
+    def __call__(self, v: Tensor) -> Tensor:
+        return _divided(v.to(self.factor.dtype), self.factor, upper=False).mul_(math.sqrt(self.shift)).to(v.dtype)
+
+    def transposed(self, v: Tensor) -> Tensor:
+        return _divided(v.to(self.factor.dtype), self.factor.T, upper=True).mul_(math.sqrt(self.shift)).to(v.dtype)
+
+
+class RowRoot:
+    """C = I − AᵀL⁻ᵀ(L + √λ I)⁻¹A, for LLᵀ = AAᵀ + λI, as in a square-root Kalman filter."""
+
+    def __init__(self, matrix: Tensor, factor: Tensor, shift: float) -> None:
+        self._matrix, self._factor, self._raised = matrix, factor, _shifted(factor, math.sqrt(shift))
+
+    def _multiply(self, v: Tensor, first: Tensor, second: Tensor) -> Tensor:
+        wide = v.to(self._matrix.dtype)
+        weights = _divided(_divided(wide @ self._matrix.T, first.T, upper=True), second, upper=False)
+        return (weights @ self._matrix).neg_().add_(wide).to(v.dtype)
+
+    def __call__(self, v: Tensor) -> Tensor:
+        return self._multiply(v, self._raised, self._factor)
+
+    def transposed(self, v: Tensor) -> Tensor:
+        return self._multiply(v, self._factor, self._raised)
+
+
+def _divided(rows: Tensor, triangle: Tensor, upper: bool) -> Tensor:
+    return torch.linalg.solve_triangular(triangle, torch.atleast_2d(rows), upper=upper, left=False).view_as(rows)
+
+
+def _shifted(matrix: Tensor, shift: float) -> Tensor:
+    matrix = matrix.clone()
+    matrix.diagonal().add_(shift)
+    return matrix
+
+
+def shifted_cholesky(gram: Tensor, shift: float) -> tuple[Tensor, Tensor]:
+    """Return the lower factor, and a scalar that is not zero if there is none. Only the lower triangle is read."""
+    factor, failure = torch.linalg.cholesky_ex(_shifted(gram, shift))
+    return factor, failure.to(gram.dtype)
+
+
+def lower_gram(matrix: Tensor) -> Tensor:
+    """The lower triangle of AAᵀ, at little over half the cost of the whole."""
+    gram, first = matrix.new_zeros(len(matrix), len(matrix)), 0
+    for strip in matrix.chunk(_GRAM_STRIPS):
+        last = first + len(strip)
+        gram[first:last, :last], first = strip @ matrix[:last].T, last
+    return gram
