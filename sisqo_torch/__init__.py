@@ -1,6 +1,6 @@
-"""PyTorch optimizers that train under exact nonlinear equality constraints."""
+"""PyTorch optimizers that train under exact nonlinear constraints."""
 
-from sisqo_torch.constraints.declarations import Constraint, PointwiseConstraint
+from sisqo_torch.constraints.declarations import Bounds, Constraint, PointwiseConstraint
 from sisqo_torch.diagnostics import kkt_error
 from sisqo_torch.optim.adam import SISQOAdam
 from sisqo_torch.optim.gauss_newton import SISQOGaussNewton
@@ -10,6 +10,7 @@ from sisqo_torch.report import ConstraintWarning, Report, Restoration
 
 __all__ = [
     "SISQO",
+    "Bounds",
     "Constraint",
     "ConstraintWarning",
     "Options",

@@ -4,22 +4,37 @@ import math
 from collections.abc import Iterable
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from sisqo_torch.constraints.declarations import Constraints
+from sisqo_torch.curvature.base import Variables
 from sisqo_torch.derivatives.arithmetic import ExactArithmetic
 from sisqo_torch.derivatives.linearization import ConstraintSet, Linearization
 from sisqo_torch.flat import FlatParameters
+from sisqo_torch.jacobian.assembly import Effort, scale, subproblem
+from sisqo_torch.jacobian.choice import Choice
+from sisqo_torch.jacobian.pivoting import Pivoting
+from sisqo_torch.jacobian.whole import whole_solve
 from sisqo_torch.linalg.least_squares import dense_remainder, iterative_remainder
 from sisqo_torch.linalg.system import NotFinite
+from sisqo_torch.options import Options
 from sisqo_torch.ranks import ALONE
+from sisqo_torch.safeguards.damping import solvable_damping
+from sisqo_torch.state import State
+from sisqo_torch.step.parts import Hessian
 
 _MOST_DENSE_ROWS = 1024
 _MOST_DENSE_ENTRIES = 2**24
+_MOST_FACES = 2000
 
 
 def kkt_error(params: Iterable[Any], constraints: Constraints) -> tuple[float, float]:
     """Return the feasibility ‖c‖∞ and the stationarity ‖g + Jᵀy‖∞, for least-squares multipliers y.
+
+    With limits or bounds, feasibility is the largest distance outside them, and stationarity the largest entry of the
+    negative gradient's projection onto their linearization. That counts complementarity in: a row that is not at its
+    limit excuses none of the gradient that it has room for.
 
     g is read from `.grad`, so call `backward()` on the full loss first. Nothing is changed, and only this
     process's constraints are seen.
@@ -28,29 +43,53 @@ def kkt_error(params: Iterable[Any], constraints: Constraints) -> tuple[float, f
         params: parameters, named parameters or parameter groups.
         constraints: as for the optimizers.
     """
-    flat = FlatParameters([tensor for tensor in dict.fromkeys(_tensors(params)) if tensor.requires_grad])
+    tensors, rows = list(dict.fromkeys(_tensors(params))), ConstraintSet(constraints)
+    flat = FlatParameters([tensor for tensor in tensors if tensor.requires_grad])
+    rows.bounds.confine(flat, tensors)
+    x = flat.values()
     with ExactArithmetic(flat.device):
         gradient = flat.gradient()
         if not gradient.isfinite().all():
             raise ValueError("The gradient is not finite (NaN or inf).")
-        here = Linearization(ConstraintSet(constraints), flat, ALONE, seed=0)
-        with here.explaining():
-            feasibility, stationarity = here.violation(), _stationarity(here, gradient)
-    return feasibility, stationarity
+        with flat.visiting(x, x):
+            here = Linearization(rows, flat, ALONE, seed=0)
+            with here.explaining():
+                feasibility = max(here.violation(), (here.x - x).abs().max().item())
+                return feasibility, (_stationarity if here.limits is None else _projected_gradient)(here, gradient)
+
+
+def _projected_gradient(here: Linearization, gradient: Tensor) -> float:
+    options, state, zero = Options(normal_tolerance=here.eps**0.75), State({}, [], here.flat), torch.zeros_like(here.c)
+    here.mark_pressing(None)
+    here.working_count = here.row_count
+    route = Choice("dense" if _is_small(here) else "matrix_free", "auto").route(state, here, options, 1, False)
+    scaled = scale(route, here, Variables(), (), gradient, zero, torch.zeros_like(here.x), left_alone=here.c)
+    problem = subproblem(scaled, Hessian(1.0), "auto", Effort(max_iterations=20 * here.row_count), options)
+    pivoting, mu = Pivoting(scaled, problem, options), solvable_damping(problem) / 100
+    posed = pivoting.posed(pivoting.settled(pivoting.first_sides(None), mu, _MOST_FACES), mu)
+    return _largest(posed.face.whole(whole_solve(posed, options).d))
+
+
+def _is_small(here: Linearization) -> bool:
+    return 0 < here.row_count <= _MOST_DENSE_ROWS and here.row_count * len(here.x) <= _MOST_DENSE_ENTRIES
 
 
 def _stationarity(here: Linearization, gradient: Tensor) -> float:
     rows = here.row_count
-    if 0 < rows <= _MOST_DENSE_ROWS and rows * len(gradient) <= _MOST_DENSE_ENTRIES:
+    if _is_small(here):
         jacobian = here.dense()
         if not jacobian.isfinite().all():
             raise NotFinite
         gradient = dense_remainder(jacobian, gradient)
     elif rows:
         gradient = iterative_remainder(here.apply, here.transpose, gradient, max_iterations=20 * rows)
-    if not math.isfinite(stationarity := gradient.abs().max().item()):
+    return _largest(gradient)
+
+
+def _largest(vector: Tensor) -> float:
+    if not math.isfinite(size := vector.abs().max().item()):
         raise NotFinite
-    return stationarity
+    return size
 
 
 def _tensors(params: Iterable[Any] | Tensor) -> list[Tensor]:

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import reduce
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -25,11 +26,32 @@ def from_real(piece: Tensor, shape: Sequence[int], is_complex: bool) -> Tensor:
     return torch.complex(piece[0::2], piece[1::2]).view(shape) if is_complex else piece.view(shape)
 
 
+class Box(NamedTuple):
+    """Bounds on the entries `index` of the flat vector."""
+
+    index: Tensor
+    lower: Tensor
+    upper: Tensor
+
+    def clamped(self, point: Tensor) -> Tensor:
+        return point.index_copy(0, self.index, point[self.index].clamp_(self.lower, self.upper))
+
+    def shortened(self, x: Tensor, step: Tensor) -> Tensor:
+        """Cut off what would take x outside."""
+        inside = x[self.index]
+        return step.index_copy(0, self.index, step[self.index].clamp_(self.lower - inside, self.upper - inside))
+
+    def narrowed(self, margins: Tensor) -> "Box":
+        return Box(self.index, self.lower + margins[self.index], self.upper - margins[self.index])
+
+
 class FlatParameters:
     """Converts between tensors and a vector in the order of `parameters_to_vector`.
 
     The vector has the widest dtype among the tensors, and at least float32.
     """
+
+    box: Box | None = None
 
     def __init__(self, tensors: Sequence[Tensor]) -> None:
         _refuse_unsupported(tensors)
@@ -89,6 +111,9 @@ class FlatParameters:
         with torch.set_grad_enabled(False):
             return self.flatten([tensor.grad for tensor in self.tensors])
 
+    def inside(self, point: Tensor) -> Tensor:
+        return point if self.box is None else self.box.clamped(point)
+
     def write(self, vector: Tensor) -> None:
         with torch.set_grad_enabled(False):
             self._copy(self.tensors, vector)
@@ -104,9 +129,9 @@ class FlatParameters:
 
     @contextmanager
     def visiting(self, point: Tensor, home: Tensor) -> Iterator[None]:
-        """Hold `point` in the tensors for a while. Graphs recorded at `home` stay usable afterwards."""
+        """Hold `point`, within the box, in the tensors for a while. Graphs recorded at `home` stay usable."""
         try:
-            self.place(point)
+            self.place(self.inside(point))
             yield
         finally:
             self.place(home)

@@ -18,8 +18,10 @@ class Report:
 
     Attributes:
         step: steps taken so far, this one included.
-        violation: the largest |c| at the start of the step.
+        violation: the largest |c|, or distance outside the limits, at the start of the step.
         violations: the same for each named constraint.
+        active_rows: inequalities that the step held at a limit.
+        active_bounds: entries of the parameters that it held at one of their `Bounds`.
         outcome: `"accepted"`: a termination test passed. `"stationary"`: nothing was left to gain at working
             precision. `"paused"`: every learning rate is 0. The others are fallbacks. `"iteration_limit"` and
             `"breakdown"`: MINRES ended with no test met, and its last iterate served. `"low_curvature"`: H was
@@ -47,6 +49,8 @@ class Report:
     step: int
     violation: float
     violations: dict[str, float] = field(default_factory=dict)
+    active_rows: int = 0
+    active_bounds: int = 0
     outcome: Outcome
     test: Test | None = None
     step_size: float = 0.0

@@ -11,6 +11,8 @@ __all__ = ["attach"]
 
 _FIELDS = (
     "violation",
+    "active_rows",
+    "active_bounds",
     "merit_parameter",
     "ratio_parameter",
     "step_size",

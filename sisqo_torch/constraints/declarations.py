@@ -1,35 +1,50 @@
 """The ways to state a constraint."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 from torch import Tensor, nn
 
+from sisqo_torch.constraints.limits import Limit, Limited
 
-class Constraint:
-    """Requires `fn(*inputs)` to be zero. Differentiated with `torch.func`.
+
+class Constraint(Limited):
+    """Requires `fn(*inputs)` to be zero, or to lie between `lower` and `upper`.
+
+    With inputs it is differentiated with `torch.func`, and without them by plain autograd.
 
     Args:
         fn: returns a tensor of any shape, or a tuple or dict of tensors.
         inputs: the modules and tensors that `fn` takes.
+        lower, upper: numbers or tensors that broadcast to the value, with `None` or ±inf for a missing side. A row
+            whose limits are equal is an equality.
         trace: accepted, and has no effect.
 
     Example:
         >>> boundary = Constraint(lambda net: net(x_edge) - u_edge, model)
+        >>> positive = Constraint(lambda net: net(grid), model, lower=0.0)
     """
 
-    def __init__(self, fn: Callable[..., Any], *inputs: nn.Module | Tensor, trace: bool = False) -> None:
+    def __init__(
+        self,
+        fn: Callable[..., Any],
+        *inputs: nn.Module | Tensor,
+        lower: Limit = None,
+        upper: Limit = None,
+        trace: bool = False,
+    ) -> None:
         if not callable(fn):
             raise TypeError(f"{type(self).__name__} takes a function first, not {type(fn).__name__}.")
         for item in inputs:
             if not isinstance(item, nn.Module | Tensor):
                 raise TypeError(
                     f"The inputs of a {type(self).__name__} must be modules or tensors, not {type(item).__name__}. "
-                    "Let the function close over anything else."
+                    "Let the function close over anything else, and pass limits as lower=... and upper=..."
                 )
         if not isinstance(trace, bool):
             raise TypeError(f"Invalid trace: {trace!r} (expected True or False)")
         self.fn, self.inputs, self.trace = fn, inputs, trace
+        self._set_limits(lower, upper)
         self._buffers = [
             (buffer, module, name)
             for module in inputs
@@ -45,20 +60,29 @@ class Constraint:
 
 
 class PointwiseConstraint(Constraint):
-    """Requires `fn(module, *one_point)` to be zero at every point.
+    """Requires `fn(module, *one_point)` to be zero at every point, or to lie between `lower` and `upper`.
 
     Args:
         fn: takes the module and one row of each tensor in `points`. Take derivatives in it with `torch.func`.
         module: the network.
         points: tensors that have one row per point.
+        lower, upper: as for `Constraint`. They broadcast to the values of all points, stacked.
         trace: accepted, and has no effect.
 
     Example:
         >>> slope = PointwiseConstraint(lambda net, x, s: torch.func.jacrev(net)(x) - s, model, sites, slopes)
     """
 
-    def __init__(self, fn: Callable[..., Any], module: nn.Module, *points: Tensor, trace: bool = False) -> None:
-        super().__init__(fn, module, *points, trace=trace)
+    def __init__(
+        self,
+        fn: Callable[..., Any],
+        module: nn.Module,
+        *points: Tensor,
+        lower: Limit = None,
+        upper: Limit = None,
+        trace: bool = False,
+    ) -> None:
+        super().__init__(fn, module, *points, lower=lower, upper=upper, trace=trace)
         if not points or not all(isinstance(tensor, Tensor) and tensor.ndim for tensor in points):
             raise TypeError("PointwiseConstraint takes a module and then tensors that have one row per point.")
         lengths = [len(tensor) for tensor in points]
@@ -66,8 +90,32 @@ class PointwiseConstraint(Constraint):
             raise ValueError(f"The tensors of a PointwiseConstraint must have equally many points, not {lengths}.")
 
 
+class Bounds(Limited):
+    """Keeps parameters between `lower` and `upper` exactly: no function is ever evaluated outside them.
+
+    Parameters that start outside are moved onto the bounds when the optimizer is made.
+
+    Args:
+        params: one of the optimizer's parameters, or an iterable of them.
+        lower, upper: numbers or tensors that broadcast to each parameter, with `None` or ±inf for a missing side.
+
+    Example:
+        >>> positive = Bounds(model.viscosity, lower=1e-4)
+    """
+
+    def __init__(self, params: Tensor | Iterable[Tensor], lower: Limit = None, upper: Limit = None) -> None:
+        self.is_single = isinstance(params, Tensor)
+        found = list(params) if isinstance(params, Iterable) and not self.is_single else [params]
+        self.params = [item for item in found if isinstance(item, Tensor) and item.is_floating_point()]
+        if not found or len(self.params) < len(found):
+            raise TypeError("Bounds takes a real parameter, or an iterable of at least one, such as parameters().")
+        self._set_limits(lower, upper)
+        if not self.has_limits:
+            raise ValueError("Bounds needs a lower or an upper limit.")
+
+
 Declaration = Constraint | Callable[[], Any]
-Constraints = Declaration | Sequence[Declaration] | Mapping[str, Declaration]
+Constraints = Declaration | Bounds | Sequence[Declaration | Bounds] | Mapping[str, Declaration | Bounds]
 
 
 class Declared:
@@ -84,8 +132,14 @@ class Declared:
         else:
             self.names, self.items = [""], [constraints]
 
-    def nest(self, items: list[Any]) -> Any:
-        """Arrange one item per declaration as the user arranged those."""
+    def nest(self, items: Mapping[str, Any]) -> Any:
+        """Arrange items, given by name, as the user arranged the declarations. A missing one is an empty tuple."""
+        ordered = [items.get(name, ()) for name in self.names]
         if self._keys is not None:
-            return dict(zip(self._keys, items, strict=True))
-        return items[0] if self._container is None else self._container(items)
+            return dict(zip(self._keys, ordered, strict=True))
+        return ordered[0] if self._container is None else self._container(ordered)
+
+    def by_name(self, nested: Any) -> dict[str, Any]:
+        """Undo `nest`."""
+        ordered = nested.values() if self._keys is not None else [nested] if self._container is None else nested
+        return dict(zip(self.names, ordered, strict=True))

@@ -27,7 +27,7 @@ class Block:
     """The value `c` of one function at `x`, and products with its Jacobian there."""
 
     def __init__(self, function: ConstraintFunction, flat: FlatParameters, x: Tensor, random: RandomState) -> None:
-        self.function, self._flat, self._x, self._random = function, flat, x, random
+        self.function, self.flat, self._x, self._random = function, flat, x, random
         self._factors: Factors | None = None
         self._forward: Operator | None = None
         value, self._pullback = self._record()
@@ -67,7 +67,7 @@ class Block:
         described: list[Value] = []
 
         def rows(x: Tensor) -> Tensor:
-            with self.function.substituted(self._flat.tensors, self._flat.unflatten(x)) as inputs:
+            with self.function.substituted(self.flat.tensors, self.flat.unflatten(x)) as inputs:
                 described.append(self.function.call(inputs, x))
             return described[0].rows
 
@@ -81,7 +81,7 @@ class Block:
         value = self.function.call(self.function.inputs(), self._x)
         if value.detached:
             raise _independent(value.detached[0])
-        return value, _AutogradPullback(value.rows, self.function, self._flat)
+        return value, _AutogradPullback(value.rows, self.function, self.flat)
 
     def transpose(self, w: Tensor) -> Tensor:
         """Return Jᵀw, which may share memory with w."""
@@ -101,7 +101,8 @@ class Block:
                 self.use_differences(error)
         reach = self.eps ** (1 / 3) * (1 + self._x.norm() / len(v) ** 0.5) * len(v) ** 0.25
         h = reach / v.norm().clamp_min(torch.finfo(v.dtype).tiny ** 0.5)
-        return (self.value_at(self._x + h * v) - self.value_at(self._x - h * v)) / (2 * h)
+        centre = self._x if self.flat.box is None else self.flat.box.narrowed(h * v.abs()).clamped(self._x)
+        return (self.value_at(centre + h * v) - self.value_at(centre - h * v)) / (2 * h)
 
     def use_differences(self, cause: object) -> None:
         self.function.uses_differences = True
@@ -120,11 +121,11 @@ class Block:
     @contextmanager
     def moved_to(self, point: Tensor) -> Iterator["Block"]:
         """Linearize at `point` with the same random draws, for as long as the parameters are held there."""
-        with self._flat.visiting(point, self._x):
-            yield Block(self.function, self._flat, point, self._random)
+        with self.flat.visiting(point, self._x):
+            yield Block(self.function, self.flat, self.flat.inside(point), self._random)
 
     def value_at(self, point: Tensor) -> Tensor:
-        with self._flat.visiting(point, self._x):
+        with self.flat.visiting(point, self._x):
             return self.value_here()
 
     def value_here(self) -> Tensor:
@@ -148,7 +149,7 @@ class Block:
                 if graph is None:  # that of torch.func cannot be walked
                     graph = function.isolated(self._random, self._through_autograd)[0].rows
                 with function.named, function.backward_shield():
-                    by_points = PointGraph(graph, self._flat, self._random.seed)
+                    by_points = PointGraph(graph, self.flat, self._random.seed)
                     self._factors, function.structure = by_points.factored(function.structure)
             except torch.OutOfMemoryError:
                 raise
@@ -158,47 +159,50 @@ class Block:
                 function.note("J does not come in factors by points, so it takes the general route", error)
         return self._factors
 
-    def dense(self) -> Tensor:
-        """Return J, by the fastest way that works for this function."""
+    def dense(self, chosen: Tensor | None = None) -> Tensor:
+        """Return J, or these rows of it, by the fastest way that works for this function."""
         function = self.function
         if factors := self.factors():
+            factors = factors if chosen is None else factors.of_rows(chosen, self.c.new_ones(len(chosen)))
             matrix = self.c.new_zeros(factors.shape)
             factors.write(matrix)
             return matrix
         if function.batches_rows is not False:
             try:
                 with function.named:
-                    return self._batched()
+                    return self._batched(chosen)
             except torch.OutOfMemoryError:
                 raise
             except RuntimeError as error:
                 function.batches_rows = False
                 function.note("vmap cannot batch its backward pass, so J is formed row by row", error)
-        return torch.stack([self.transpose(row) for row in self._identity()])
+        return torch.stack([self.transpose(row) for row in self._identity(chosen)])
 
-    def _batched(self) -> Tensor:
+    def _batched(self, chosen: Tensor | None) -> Tensor:
         function = self.function
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", message=".*performance drop")
-            matrix = self._by_points() if function.pointwise and function.route == "func" else self._by_rows()
+            by_points = function.pointwise and function.route == "func" and chosen is None
+            matrix = self._by_points() if by_points else self._by_rows(chosen)
         if function.batches_rows is None:  # vmap gets some operations wrong without a word, cdist among them
-            w = torch.arange(1, len(self.c) + 1, dtype=self.c.dtype, device=self.c.device).sin_()
-            size = matrix.norm()
-            if (w @ matrix - self.transpose(w)).norm() > max(self.eps**0.5, 16 * self.eps) * size:
+            w = torch.arange(1, len(matrix) + 1, dtype=self.c.dtype, device=self.c.device).sin_()
+            size, whole = matrix.norm(), w if chosen is None else torch.zeros_like(self.c).index_copy_(0, chosen, w)
+            if (w @ matrix - self.transpose(whole)).norm() > max(self.eps**0.5, 16 * self.eps) * size:
                 raise RuntimeError("its result disagrees with Jᵀw")
             function.batches_rows = True if size > 0 else None
         return matrix
 
-    def _identity(self) -> Tensor:
-        return torch.eye(len(self.c), dtype=self.c.dtype, device=self.c.device)
+    def _identity(self, chosen: Tensor | None) -> Tensor:
+        rows = torch.arange(len(self.c), device=self.c.device)
+        return ((rows if chosen is None else chosen)[:, None] == rows).to(self.c.dtype)
 
-    def _by_rows(self) -> Tensor:
+    def _by_rows(self, chosen: Tensor | None = None) -> Tensor:
         batch = max(1, min(_ROWS_PER_BATCH, _ENTRIES_PER_BATCH // len(self._x)))
         one_row = self._pullback.batchable if isinstance(self._pullback, _AutogradPullback) else self.transpose
-        return torch.cat([torch.vmap(one_row)(rows) for rows in self._identity().split(batch)])
+        return torch.cat([torch.vmap(one_row)(rows) for rows in self._identity(chosen).split(batch)])
 
     def _by_points(self) -> Tensor:
-        function, flat = self.function, self._flat
+        function, flat = self.function, self.flat
 
         def rows(x: Tensor, *point: Tensor) -> Tensor:
             with function.substituted(flat.tensors, flat.unflatten(x)) as inputs:

@@ -31,7 +31,10 @@ def check_derivatives(block: Block, x: Tensor) -> bool:
         return torch.rand(shape, generator=generator, dtype=x.dtype, device=x.device).mul_(2).sub_(1)
 
     def random_direction() -> Tensor:
-        return noise(len(x)).mul_(x.abs() + x.abs().mean().clamp_min(1e-2))
+        sizes = x.abs() + x.abs().mean().clamp_min(1e-2)
+        if (box := block.flat.box) is not None:  # the differences must fit within it
+            sizes = box.shortened(x, _WIDEST * sizes).minimum(-box.shortened(x, -_WIDEST * sizes)) / _WIDEST
+        return noise(len(x)).mul_(sizes)
 
     weights, direction = noise(_WEIGHTINGS, len(block.c)), random_direction()
     slopes = _slopes(block, weights, direction)

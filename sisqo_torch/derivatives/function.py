@@ -74,7 +74,7 @@ class ConstraintFunction:
             )
         self.name, self.declaration, self.named = name, declaration, Naming(name)
         self.pointwise = isinstance(declaration, PointwiseConstraint)
-        self.route: Route = "func" if isinstance(declaration, Constraint) else "autograd"
+        self.route: Route = "func" if isinstance(declaration, Constraint) and declaration.inputs else "autograd"
         self.proven_route: Route | None = None  # the one whose backward pass has run
         self.batches_rows: bool | None = None  # whether vmap gets J right; not known at first
         self.uses_differences = False

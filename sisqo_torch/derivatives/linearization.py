@@ -10,7 +10,9 @@ import torch
 from torch import Tensor
 
 from sisqo_torch import internals
-from sisqo_torch.constraints.declarations import Constraints, Declared
+from sisqo_torch.constraints.bounds import BoundSet
+from sisqo_torch.constraints.declarations import Bounds, Constraints, Declared
+from sisqo_torch.constraints.limits import Limits, over_rows
 from sisqo_torch.constraints.structure import label
 from sisqo_torch.derivatives.block import Block
 from sisqo_torch.derivatives.check import check_derivatives
@@ -22,6 +24,7 @@ from sisqo_torch.linalg.system import NotFinite
 from sisqo_torch.ranks import ALONE, Ranks, largest, widest_dtype
 
 _MOST_PLAIN_ROWS = 32  # rows that do not come in factors are held whole beside those that do, at a product each
+_LEAST_WORKING_ROWS, _SPARE_ROWS = 128, 3  # the latter for each inequality that presses
 _SEED = 0x515C0  # keeps the constraints' draws apart from those of the small seeds that users pick
 _SEED_STRIDE = 0x9E3779B1  # gives each function its own stream, also in the low 32 bits that the CPU's generator uses
 
@@ -31,11 +34,19 @@ class ConstraintSet:
 
     def __init__(self, constraints: Constraints) -> None:
         self.declared = declared = Declared(constraints)
-        self.functions = [ConstraintFunction(*pair) for pair in zip(declared.names, declared.items, strict=True)]
+        named = list(zip(declared.names, declared.items, strict=True))
+        self.functions = [ConstraintFunction(name, item) for name, item in named if not isinstance(item, Bounds)]
+        self.bounds = BoundSet({name: item for name, item in named if isinstance(item, Bounds)})
+
+    @property
+    def has_limits(self) -> bool:
+        return any(getattr(item, "has_limits", False) is True for item in self.declared.items)
 
 
 class Linearization:
-    """The constraints at the parameters' present values `x`: this rank's rows `c`, and products with their J.
+    """The constraints at the parameters' present values `x`: this rank's rows, and products with their J.
+
+    `values` is what the functions returned, and `c` is how far that lies outside `limits`, if there are any.
 
     `seed` selects the random numbers that the functions see, so that they are deterministic within a step. With
     `check`, functions whose derivatives have not been checked yet are checked.
@@ -60,18 +71,22 @@ class Linearization:
         self._constraints, self.seed = constraints, seed
         try:
             blocks = self._linearized(check)
+            self.limits = self._limits(blocks)
         except Exception as error:
             ranks.defer(error)
-            blocks = []
+            blocks, self.limits = [], None
         self.blocks = [block for block in blocks if block.c.numel()]
         self._sizes = [block.c.numel() for block in self.blocks]
-        self.c = self._join([block.c for block in self.blocks])
+        self.values = self._join([block.c for block in self.blocks])
+        self.c = self.values if self.limits is None else self.limits.outside(self.values)
         self.row_count = sum(self._sizes)  # over all ranks
         self.eps = max([flat.eps, *(block.eps for block in self.blocks)])
         if ranks.size > 1:
             rows, self.eps = ranks.read([self._scalar(self.row_count)], [self._scalar(self.eps)])
             self.row_count = round(rows)
-        self.nesting = constraints.declared.nest([block.nesting for block in blocks])
+        self.pressing: Tensor | None = None  # the rows that a step cannot ignore; without limits, all are
+        self.working_count = self.row_count  # those, and the others that are worth having at hand
+        self.nesting = constraints.declared.nest({block.function.name: block.nesting for block in blocks})
         self.leaves = tuple(leaf for block in blocks for leaf in block.leaves)
 
     def _linearized(self, check: bool) -> list[Block]:
@@ -85,6 +100,21 @@ class Linearization:
                     function.checked = check_derivatives(block, self.x)
             blocks.append(block)
         return blocks
+
+    def _limits(self, blocks: list[Block]) -> Limits | None:
+        if not self._constraints.has_limits:
+            return None
+        found = [pair for block in blocks for pair in over_rows(block.function.declaration, block.leaves, self.x)]
+        return Limits(self._join([pair.lower for pair in found]), self._join([pair.upper for pair in found]))
+
+    def mark_pressing(self, sides: Tensor | None) -> None:
+        """Equalities press, and so do rows that are violated or have a side in the last step's face."""
+        assert self.limits is not None
+        equal = self.limits.lower == self.limits.upper
+        self.pressing = equal | (self.c != 0) if sides is None else equal | (self.c != 0) | (sides[: len(equal)] != 0)
+        if self.row_count > _LEAST_WORKING_ROWS:
+            fixed, count = map(round, self.ranks.read([mask.sum().to(self.x.dtype) for mask in (equal, self.pressing)]))
+            self.working_count = min(fixed + max(_SPARE_ROWS * (count - fixed), _LEAST_WORKING_ROWS), self.row_count)
 
     def again(self) -> "Linearization":
         """Linearize at what the parameters hold now, with the same random draws."""
@@ -108,6 +138,7 @@ class Linearization:
 
         def receive(*values: float) -> None:
             found["violations"] = {leaf.name or "constraint": v for leaf, v in zip(leaves, values, strict=True)}
+            found["violations"] |= {name or "constraint": 0.0 for name in self._constraints.bounds.named}
             found["violation"] = max(values, default=0.0)
             for leaf, value in zip(leaves, values, strict=True):
                 if not math.isfinite(value):
@@ -154,10 +185,21 @@ class Linearization:
     def transpose(self, w: Tensor) -> Tensor:
         return self.ranks.total(self.local_transpose(w))
 
-    def dense(self) -> Tensor:
-        self.products += len(self.c)
+    def _by_block(self, chosen: Tensor) -> list[tuple[slice, Tensor]]:
+        """Split ascending rows into each block's stretch of them, and their places in that block."""
+        firsts = [0, *itertools.accumulate(self._sizes)]
+        ends = torch.searchsorted(chosen, chosen.new_tensor(firsts)).tolist()
+        return [(part, chosen[part] - first) for first, part in zip(firsts, map(slice, ends, ends[1:]), strict=False)]
+
+    def dense(self, chosen: Tensor | None = None) -> Tensor:
+        """Return this rank's rows of J, or those at these ascending positions."""
+        self.products += len(self.c if chosen is None else chosen)
         with self.ranks.together():
-            pieces = [block.dense() for block in self.blocks]
+            if chosen is None or len(chosen) == len(self.c):
+                pieces = [block.dense() for block in self.blocks]
+            else:
+                parts = zip(self.blocks, self._by_block(chosen), strict=True)
+                pieces = [block.dense(rows) for block, (_, rows) in parts if len(rows)]
         return self._join(pieces) if pieces else self.x.new_zeros(0, len(self.x))
 
     def factor(self) -> bool:
@@ -177,10 +219,8 @@ class Linearization:
 
     def write_rows(self, chosen: Tensor, weights: Tensor, matrix: Tensor) -> None:
         """Put this rank's rows at these ascending positions, times `weights`, into zeros. It needs `factor`."""
-        firsts = [0, *itertools.accumulate(self._sizes)]
-        ends = torch.searchsorted(chosen, chosen.new_tensor(firsts)).tolist()
-        for factors, first, part in zip(self._factors, firsts, map(slice, ends, ends[1:]), strict=False):
-            factors.of_rows(chosen[part] - first, weights[part].to(matrix.dtype)).write(matrix[part])
+        for factors, (part, rows) in zip(self._factors, self._by_block(chosen), strict=True):
+            factors.of_rows(rows, weights[part].to(matrix.dtype)).write(matrix[part])
 
     def row_sizes(self, scale: Tensor | None) -> Tensor:
         """The lengths that the rows of J·diag(scale) would have if no terms cancelled. It needs `factor`."""

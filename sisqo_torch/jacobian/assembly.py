@@ -25,6 +25,7 @@ class Effort(NamedTuple):
 
     max_iterations: int
     plain_tolerance: float = _NORMAL_TOLERANCE  # of a normal solve that has no preconditioner
+    face_solves: tuple[int, int] = (200, 20)  # in the search for the active set: with JJᵀ factored, and without
 
 
 class Scaled(NamedTuple):
@@ -46,10 +47,12 @@ class Scaled(NamedTuple):
     @property
     def typical(self) -> float:
         """The ‖c‖ that it takes a change of typical size in each row's parameters to undo."""
-        return self.x_norm * math.sqrt(self.linearization.row_count / len(self.linearization.x))
+        return self.x_norm * math.sqrt(self.linearization.working_count / len(self.linearization.x))
 
     def to_step(self, d: Tensor) -> Tensor:
-        return self.held.variables.to_parameters(d).to(self.linearization.x.dtype)
+        x, box = self.linearization.x, self.linearization.flat.box
+        step = self.held.variables.to_parameters(d).to(x.dtype)
+        return step if box is None else box.shortened(x, step)
 
     def times_row_scale(self, rows: Tensor) -> Tensor:
         """Map values of c into the solves' scale, or multipliers out of it."""
@@ -76,7 +79,7 @@ def scale(
     c_norm, y_norm, b_norm, x_norm, *error = map(math.sqrt, squares)
     if not math.isfinite(c_norm + b_norm):
         raise NotFinite
-    noise = here.eps * (x_norm * math.sqrt(here.row_count / len(here.x)) + 2 * c_norm)
+    noise = here.eps * (x_norm * math.sqrt(here.working_count / len(here.x)) + 2 * c_norm)
     if error and route.is_stale(error[0] / y_norm if y_norm else 0.0, c_norm, noise):
         route.age = None
         return scale(route, here, variables, rates, gradient, y, force, left_alone)

@@ -39,7 +39,7 @@ class Choice(NamedTuple):
 
         With `dear_products`, each product comes with work on H that outweighs a row of a dense J.
         """
-        last, m, budget = state.shared.get("jacobian_route"), here.row_count, options.memory_budget
+        last, m, budget = state.shared.get("jacobian_route"), here.working_count, options.memory_budget
         preconditions = self.preconditioner == "auto" and options.fast_solves
         reuse = min(reuse, m)  # once J costs one product per step, keeping it longer saves next to nothing
         route: Route = (free := MatrixFree(state, options, _MATRIX_FREE_LIFETIME, preconditions))

@@ -1,13 +1,18 @@
-"""J as a matrix that serves several steps, with the eigenpairs of JJᵀ, which solve for any damping."""
+"""J as a matrix that serves several steps, with the eigenpairs of JJᵀ, which solve for any damping.
+
+With limits it holds only the rows that press and those nearest to it, and each face factors its own part of JJᵀ.
+"""
 
 import math
 
+import torch
 from torch import Tensor
 
 from sisqo_torch.curvature.base import Variables
 from sisqo_torch.derivatives.linearization import Linearization
-from sisqo_torch.jacobian.products import Matrix
+from sisqo_torch.jacobian.products import KeptRows, Matrix, ScaledProducts
 from sisqo_torch.jacobian.route import CACHED, Held, Route
+from sisqo_torch.linalg.roots import shifted_inverses
 from sisqo_torch.linalg.spectral import Spectrum, eigenpairs
 from sisqo_torch.linalg.system import NotFinite
 from sisqo_torch.ranks import widest_dtype
@@ -16,6 +21,7 @@ from sisqo_torch.state import Kept
 _MOST_DRIFT = 0.3  # of the kept J from the exact one, along y; beyond it the multipliers follow the wrong matrix
 _MOST_GROWTH = 2.0  # of ‖c‖ over its recent maximum: normal steps with the kept J are then doing harm
 _FADING = 0.7  # of that maximum per step, so that one lucky step does not set it
+_PROBES = 4  # for the lengths of the rows that are left out
 
 
 def dense_bytes(here: Linearization) -> int:
@@ -23,7 +29,7 @@ def dense_bytes(here: Linearization) -> int:
 
     Besides, there are the solves' vectors in float64, and JJᵀ with its eigenvectors twice and their workspace.
     """
-    m, n = here.row_count, len(here.x)
+    m, n = here.working_count, len(here.x)
     return (16 + 2 * here.x.itemsize) * m * n + 48 * n + 56 * m * m
 
 
@@ -31,28 +37,40 @@ class Dense(Route):
     name = reported = "dense"
 
     matrix = Kept[Tensor | None]("jacobian", None, *CACHED)
+    rows = Kept[Tensor | None]("jacobian_rows", None, *CACHED)
     scale = Kept[Tensor | None]("jacobian_column_scale", None, *CACHED)
     gram = Kept[Tensor | None]("gram", None, *CACHED)
     spectrum = Kept[tuple[Tensor, Tensor] | None]("gram_eigenpairs", None, *CACHED)
     recent_norm = Kept("recent_constraint_norm", 0.0, *CACHED)
 
+    def is_due(self, here: Linearization) -> bool:
+        if super().is_due(here) or here.pressing is None or self.rows is None or len(self.rows) == len(here.c):
+            return super().is_due(here)
+        return here.ranks.read([here.pressing.index_fill(0, self.rows, False).sum().to(here.x.dtype)])[0] > 0
+
     def refresh(self, here: Linearization, variables: Variables) -> None:
-        matrix = here.dense().to(widest_dtype(here.x.device))
+        rows, estimates = _working_rows(here, variables)
+        matrix = here.dense(rows).to(widest_dtype(here.x.device))
         matrix = matrix if variables.scale is None else matrix.mul_(variables.scale)
         mixed = matrix if variables.mixing is None else variables.mixing.transposed(matrix)
         norms, matrix = (mixed if self.measures_mixed_rows else matrix).norm(dim=1), mixed
         if not math.isfinite(here.ranks.read([norms.sum()])[0]):
             raise NotFinite
         if self.row_scaling is not None:
+            norms = norms if rows is None else estimates.to(norms).index_copy(0, rows, norms)
             self.row_scale = scale = self.row_scaling(norms, here)
-            matrix.mul_(scale[:, None])
-        self.matrix, self.scale, self.recent_norm = matrix, variables.scale, 0.0
+            matrix.mul_((scale if rows is None else scale[rows])[:, None])
+        self.matrix, self.rows, self.scale, self.recent_norm = matrix, rows, variables.scale, 0.0
         self.gram = gram = matrix @ matrix.T if self.options.fast_solves else None
-        self.spectrum = eigenpairs(gram)[:] if gram is not None and self.preconditions else None
+        self.spectrum = eigenpairs(gram)[:] if gram is not None and self.preconditions and rows is None else None
 
     def held(self, here: Linearization, variables: Variables) -> Held:
         assert self.matrix is not None
         held = Held(Matrix(self.matrix), variables._replace(scale=self.scale), self.matrix.dtype, self.age or 0)
+        if self.rows is not None:
+            held = held._replace(jacobian=KeptRows(self.matrix, self.rows, len(here.c)))
+            if self.gram is not None and self.preconditions:
+                return held._replace(gram=self.gram, inverse=shifted_inverses(self.gram), preconditioner="gram")
         if self.spectrum is None:
             return held._replace(gram=self.gram)
         return held._replace(gram=self.gram, inverse=Spectrum(*self.spectrum).inverse, preconditioner="gram")
@@ -63,3 +81,20 @@ class Dense(Route):
     def learn(self, iterations: int, c_norm: float, damping: float) -> None:
         super().learn(iterations, c_norm, damping)
         self.recent_norm = max(c_norm, _FADING * self.recent_norm)
+
+
+def _working_rows(here: Linearization, variables: Variables) -> tuple[Tensor | None, Tensor]:
+    """Return the rows to keep if there are limits, and rough lengths for any that are left out."""
+    if here.limits is None or here.pressing is None:
+        return None, here.c
+    if here.working_count == len(here.c):
+        return torch.arange(len(here.c), device=here.c.device), here.c
+    if here.factor():
+        lengths = here.row_sizes(variables.scale)
+    else:
+        products, generator = ScaledProducts(here, variables, None), torch.Generator(here.x.device)
+        generator.manual_seed(here.seed)
+        lengths = torch.stack([products.probe(generator) for _ in range(_PROBES)]).norm(dim=0) / _PROBES**0.5
+    room = torch.minimum(here.limits.upper - here.values, here.values - here.limits.lower)
+    distances = (room / lengths).nan_to_num_(0.0).masked_fill_(here.pressing, -math.inf)
+    return distances.topk(here.working_count, largest=False).indices.sort().values, lengths

@@ -26,7 +26,7 @@ class MatrixFree(Route):
         """Whether the iterations that a new preconditioner would have saved have added up to its cost."""
         return self.preconditions and 2 * self.wasted >= Sketch(self.state).size
 
-    def is_due(self) -> bool:
+    def is_due(self, here: Linearization) -> bool:
         sketch = Sketch(self.state)  # one that is not yet slow is kept until it has cost a product per step
         return self.is_slow or (self.age or 0) >= max(self.lifetime, 0 if sketch.eigenpairs is None else sketch.size)
 

@@ -19,6 +19,20 @@ class Matrix(NamedTuple):
         return w @ self.entries
 
 
+class KeptRows(NamedTuple):
+    """The ascending `rows` of a matrix that has `height` of them. The others are taken to be zero."""
+
+    entries: Tensor
+    rows: Tensor
+    height: int
+
+    def apply(self, v: Tensor) -> Tensor:
+        return v.new_zeros(self.height).index_copy_(0, self.rows, torch.mv(self.entries, v))
+
+    def local_transpose(self, w: Tensor) -> Tensor:
+        return w[self.rows] @ self.entries
+
+
 class ScaledProducts(NamedTuple):
     linearization: Linearization
     variables: Variables

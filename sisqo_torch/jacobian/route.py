@@ -56,7 +56,7 @@ class Route(Part):
             each_to_unit_length if options.row_scaling else by_one_factor if options.damping else None
         )
 
-    def is_due(self) -> bool:
+    def is_due(self, here: Linearization) -> bool:
         return (self.age or 0) >= self.lifetime
 
     def refresh(self, here: Linearization, variables: Variables) -> None:
@@ -74,7 +74,7 @@ class Route(Part):
         same_rates = len(rates) == len(self.rates) and all(
             math.isclose(old, new, rel_tol=_RATE_CHANGE) for old, new in zip(self.rates, rates, strict=True)
         )
-        if here.row_count and (self.age is None or self.is_due() or not same_rates):
+        if here.row_count and (self.age is None or self.is_due(here) or not same_rates):
             self.refresh(here, variables)
             self.age, self.rates = 0, rates
         return self.held(here, variables)

@@ -25,6 +25,7 @@ LEAST_ROWS = 32
 _OVERSAMPLING = 3  # rows for each singular value
 _ROWS_PER_ROOT, _AFFORDABLE_ROWS = 8, 256  # the Gram matrix of 8√m rows costs about as much as the solves' products
 _EVEN_SHARE = 0.2  # of the sample is spread evenly, since the scores are noisy
+_IDLE_WEIGHT = 1e-3  # of an inequality that does not press: it gets what the others have no use for
 _SCORE_RATE = 0.2  # each step adds one random probe to their running mean
 _NARROW_DAMPING = 1e-2  # below it, float32 would lose μ in the rounding of RRᵀ
 
@@ -71,11 +72,12 @@ class SampledRows(Route):
         """Return each row's chance to be in the sample, or `None` if the spectrum calls for all of them."""
         most, m = affordable_rows(here, self.options.memory_budget), here.row_count
         scores = torch.full_like(here.c, LEAST_ROWS / m) if self.scores is None else self.scores
-        (rank,) = here.ranks.read([scores.sum()])
+        weights = 1.0 if here.pressing is None else torch.where(here.pressing, 1.0, _IDLE_WEIGHT)
+        (rank,) = here.ranks.read([(scores * weights).sum()])
         size = min(max(_OVERSAMPLING * rank, LEAST_ROWS), most)
         if size >= m:
             return None
-        chances = scores + _EVEN_SHARE * max(rank, 1.0) / m
+        chances = (scores + _EVEN_SHARE * max(rank, 1.0) / here.working_count) * weights
         for _ in range(4):  # what is cut off at 1 goes to the other rows
             chances = (chances * (size / here.ranks.total(chances.sum()))).clamp_max_(1)
         return chances

@@ -34,6 +34,7 @@ class Sketch(Part):
         columns = here.c.new_empty(size, len(here.c))
         for column in columns:
             torch.mul(jacobian.probe(generator), size**-0.5, out=column)
+        columns = columns if here.pressing is None else columns.mul_(here.pressing)
         if not math.isfinite(here.ranks.read([columns.sum()])[0]):
             raise NotFinite
         spectrum = leading_eigenpairs(columns.T, min(size // _OVERSAMPLING, here.row_count), here.ranks)

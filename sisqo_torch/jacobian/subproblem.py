@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from sisqo_torch.jacobian.damped_system import DampedSaddlePoint
+from sisqo_torch.jacobian.face import AllRows
 from sisqo_torch.jacobian.reduced_system import ReducedSystem
 from sisqo_torch.linalg.cg import cg
 from sisqo_torch.linalg.cgls import cgls
@@ -55,6 +56,7 @@ class ScaledSubproblem(NamedTuple):
     data: Quadratic
     solver: Solver
     mu: float = 0.0
+    face: AllRows = AllRows()
 
     def least_squares(self) -> Normal:
         data, solver = self.data, self.solver
@@ -104,7 +106,7 @@ class ScaledSubproblem(NamedTuple):
         return Normal(v, w, residual, length, w_norm, residual_norm, predicted_norm, *solution[2:])
 
     def system(self, normal: Normal, shift: float) -> ReducedSystem | SaddlePoint:
-        data, solver, mu = self
+        data, solver, mu, _ = self
         inverse = None if solver.inverse is None else solver.inverse(mu)
         if solver.reduces and data.hessian.product is None:
             return ReducedSystem(data, normal, GramSystem(data, solver.gram, mu), inverse, mu)

@@ -4,10 +4,15 @@ The root loses half as many digits to a small λ as the inverse itself would.
 """
 
 import math
+from collections.abc import Callable
+from functools import cache
 from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
+
+from sisqo_torch.linalg.lbfgs import LowRankRoot
+from sisqo_torch.linalg.system import Operator
 
 _GRAM_STRIPS = 4
 
@@ -65,6 +70,33 @@ def shifted_cholesky(gram: Tensor, shift: float) -> tuple[Tensor, Tensor]:
     """Return the lower factor, and a scalar that is not zero if there is none. Only the lower triangle is read."""
     factor, failure = torch.linalg.cholesky_ex(_shifted(gram, shift))
     return factor, failure.to(gram.dtype)
+
+
+def shifted_inverses(gram: Tensor) -> Callable[[float], Operator]:
+    """μ ↦ (A + μI)⁻¹ for a positive semidefinite A, with no less of a shift than its rounding calls for."""
+
+    @cache
+    def inverse(shift: float) -> Operator:
+        matrix, limits = gram.clone(), torch.finfo(gram.dtype)
+        matrix.diagonal().add_((4 * limits.eps * (gram.trace() + 1)).clamp_min(shift))
+        factor = torch.linalg.cholesky_ex(matrix).L
+        return lambda w: _divided(_divided(w, factor.T, upper=True), factor, upper=False)
+
+    return inverse
+
+
+def block_inverse(root: Root, index: Tensor, like: Tensor) -> Operator:
+    """The inverse of the rows and columns `index` of CCᵀ. `like` is a vector that C could multiply."""
+    if isinstance(root, LowRankRoot):  # by Woodbury's identity, so that any number of variables can be held
+        vectors, gains = root.vectors[:, index].to(like.dtype), ((1 + root.weights) ** 2 - 1).to(like.dtype)
+        scaled = gains[:, None] * vectors
+        solved = torch.linalg.solve_ex(_shifted(scaled @ vectors.T, 1.0), scaled).result
+        return lambda z: z - z @ vectors.T @ solved
+    rows = root.transposed((index[:, None] == torch.arange(len(like), device=like.device)).to(like.dtype))
+    lengths = rows.norm(dim=1)
+    unit = rows / lengths[:, None]
+    inverse = shifted_inverses(unit @ unit.T)(0.0)
+    return lambda z: inverse(z / lengths) / lengths
 
 
 def lower_gram(matrix: Tensor) -> Tensor:

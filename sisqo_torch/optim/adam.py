@@ -35,7 +35,7 @@ _REDRAWN_DAMPING = 1e-4  # with less, successive draws between them block every 
 
 class AdamMethod(Method):
     # The next step disturbs c by more than a tighter solve gains.
-    effort = Effort(max_iterations=20, plain_tolerance=0.5)
+    effort = Effort(max_iterations=20, plain_tolerance=0.5, face_solves=(10, 2))
     watches_fit = True
 
     def curvature(self) -> Curvature:

@@ -27,6 +27,7 @@ from sisqo_torch.optim.restoration import restore
 from sisqo_torch.options import Options, is_number
 from sisqo_torch.ranks import ALONE, Ranks
 from sisqo_torch.report import ConstraintWarning, Report, Restoration
+from sisqo_torch.safeguards.active_set import signed
 from sisqo_torch.state import State
 
 
@@ -54,7 +55,8 @@ class ConstrainedOptimizer(Optimizer):
         if self._constraints.functions:
             refuse_partitioning()
         super().__init__(params, defaults)
-        self._groups()
+        with self._within_bounds():
+            self._groups()
         self._publish()  # torch's checkpoint tools take a step on an optimizer whose state is empty
 
     def _method(self, state: State, groups: Groups) -> Method:
@@ -75,13 +77,22 @@ class ConstrainedOptimizer(Optimizer):
 
     @property
     def multipliers(self) -> Any:
-        """The estimate of y in ∇f + Jᵀy = 0, in the structure and scale of the constraints."""
-        record = self._record()
+        """The estimate of y in ∇f + Jᵀy = 0, in the structure and scale of the constraints.
+
+        It is positive at an upper limit, negative at a lower one and zero between.
+        """
+        record, declared, bounds = self._record(), self._constraints.declared, self._constraints.bounds
         if record.get("multipliers") is None:
             here = self._linearize_alone(record.get("steps", 0))
-            return rebuild(here.nesting, here.leaves, torch.zeros_like(here.c))
-        leaves = tuple(Leaf(*leaf) for leaf in record["constraint_layout"])
-        return rebuild(record["constraint_nesting"], leaves, record["multipliers"].clone())
+            nested = rebuild(here.nesting, here.leaves, torch.zeros_like(here.c))
+        else:
+            leaves = tuple(Leaf(*leaf) for leaf in record["constraint_layout"])
+            y = signed(record["multipliers"], record.get("active_sides"))
+            nested = rebuild(record["constraint_nesting"], leaves, y)
+        if not bounds.named:
+            return nested
+        of_bounds = bounds.multipliers(self._groups().flat, record.get("bound_multipliers"))
+        return declared.nest(declared.by_name(nested) | of_bounds)
 
     @torch.compiler.disable
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
@@ -91,11 +102,12 @@ class ConstrainedOptimizer(Optimizer):
             closure: clears the gradients, computes the loss, calls `backward()` and returns the loss.
         """
         objective, ranks = self._closure(closure), self._ranks()
-        with ranks.reporting() if closure is not None else nullcontext():
-            loss = objective.run()
-        groups = self._groups()
-        with objective.arithmetic, self._atomically(groups.flat) as x:
-            self._advance(groups, ranks, x, groups.finite_gradient(ranks), objective, self._method)
+        with self._within_bounds():
+            with ranks.reporting() if closure is not None else nullcontext():
+                loss = objective.run()
+            groups = self._groups()
+            with objective.arithmetic, self._atomically(groups.flat) as x:
+                self._advance(groups, ranks, x, groups.finite_gradient(ranks), objective, self._method)
         return loss
 
     def _advance(
@@ -116,13 +128,13 @@ class ConstrainedOptimizer(Optimizer):
         if warning:
             warnings.warn(warning, ConstraintWarning, stacklevel=5)
         if step is not None:
-            groups.flat.write(ranks.share(x + step))
+            groups.flat.write(ranks.share(groups.flat.inside(x + step)))
         own = dict(zip(groups.flat.tensors, state.entries, strict=True))
         store.commit(self.state, own, state.shared, store.record_key(ranks))
 
     @torch.compiler.disable
     def restore_feasibility(self, tol: float = 1e-6, max_steps: int = 100) -> Restoration:
-        """Take normal steps only, until the largest |c| is at most `tol`. Warns if it falls short.
+        """Take normal steps only, until the largest violation is at most `tol`. Warns if it falls short.
 
         The parameters end at the most feasible point found. The multipliers and the momentum stay as they are.
         """
@@ -132,7 +144,7 @@ class ConstrainedOptimizer(Optimizer):
             raise ValueError(f"Invalid max_steps: {max_steps!r} (expected an integer of at least 0)")
         groups = self._groups()
         flat = groups.flat
-        with ExactArithmetic(flat.device), self._atomically(flat) as x:
+        with ExactArithmetic(flat.device), self._within_bounds(), self._atomically(flat) as x:
             state = store.opened(self.state, groups, self._moments)
             here = self._linearize(state, flat, self._ranks(), x, None)[0]
             with here.explaining():
@@ -159,8 +171,19 @@ class ConstrainedOptimizer(Optimizer):
             self.state.update(entries)
             raise
 
+    @contextmanager
+    def _within_bounds(self) -> Iterator[None]:
+        """Move the parameters onto any bounds that they are outside of, and back if the body raises."""
+        if not self._constraints.bounds.named:
+            yield
+            return
+        with self._atomically(flat := self._groups().flat) as x:
+            flat.place(flat.inside(x))
+            yield
+
     def _groups(self) -> Groups:
         groups = Groups(self.param_groups, self._flat)
+        self._constraints.bounds.confine(groups.flat, groups.parameters)
         self._flat = groups.flat
         return groups
 

@@ -13,16 +13,20 @@ _KINK_WIDTHS = (1e-2, 2.5e-3, 6e-4)  # of ‖x‖
 class Row:
     """The row with the largest violation in a stretch of a block."""
 
-    def __init__(self, block: Block, rows: slice, x: Tensor) -> None:
+    def __init__(self, block: Block, c: Tensor, rows: slice, x: Tensor) -> None:
         self._block, self._x, self._size = block, x, max(x.norm().item(), 1.0)
-        self._index = rows.start + int(block.c[rows].abs().argmax())
+        self._index = rows.start + int(c[rows].abs().argmax())
         self._unit = torch.zeros_like(block.c)
         self._unit[self._index] = 1
-        self._value, self._gradient = block.c[self._index].item(), block.transpose(self._unit)
+        self._value, self._gradient = c[self._index].item(), block.transpose(self._unit)
+        self._limit = (block.c[self._index] - c[self._index]).item()
         self._slope = self._gradient.norm().item()
 
     def _downhill(self, length: float) -> Tensor:
-        return torch.add(self._x, self._gradient, alpha=-length / self._slope * (1 if self._value > 0 else -1))
+        point = torch.add(self._x, self._gradient, alpha=-length / self._slope * (1 if self._value > 0 else -1))
+        if not torch.equal(self._block.flat.inside(point), point):
+            raise ValueError("The probe is outside the bounds.")
+        return point
 
     def only_touches_zero(self) -> bool:
         """Whether its zero is near, and it does not change sign there: so it is with a square, a norm or |·|."""
@@ -32,7 +36,7 @@ class Row:
         newton = max(abs(self._value) / self._slope, self._block.eps * self._size)
         lengths = [newton * factor for factor in (1.5, 4, 16, 128, 1024) if newton * factor < self._size]
         values = (self._block.value_at(self._downhill(length))[self._index].item() for length in lengths)
-        return all(value * self._value > 0 for value in values)
+        return all((value - self._limit) * self._value > 0 for value in values)
 
     def has_kink(self) -> bool:
         """Whether its gradient jumps nearby: a smooth one changes four times less over a quarter of the way."""
@@ -47,10 +51,10 @@ class Row:
 
 def worst_row(here: Linearization, name: str) -> Row | None:
     """Return the most violated row of the tensor that reports call `name`."""
-    for block in here.blocks:
+    for block, c in zip(here.blocks, here.c.split([len(block.c) for block in here.blocks]), strict=False):
         first = 0
         for leaf in block.leaves:
             if leaf.size and (leaf.name or "constraint") == name:
-                return Row(block, slice(first, first + leaf.size), here.x)
+                return Row(block, c, slice(first, first + leaf.size), here.x)
             first += leaf.size
     return None

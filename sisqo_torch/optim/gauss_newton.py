@@ -135,7 +135,7 @@ class SISQOGaussNewton(ConstrainedOptimizer):
         flat = groups.flat
         spread = connect("sharded", self._process_group, flat.device) if ranks.size > 1 else ranks
         objective = self._closure(None)
-        with objective.arithmetic, self._atomically(flat) as x:
+        with objective.arithmetic, self._within_bounds(), self._atomically(flat) as x:
             residuals = self._residuals.linearized(closure, flat, spread, x, options.check_derivatives)
             loss = spread.total(torch.dot(residuals.c, residuals.c)) / residuals.row_count
             method = partial(GaussNewtonMethod, choice=self._choice, options=options, residuals=residuals)

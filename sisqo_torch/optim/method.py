@@ -16,6 +16,7 @@ from sisqo_torch.jacobian.subproblem import ScaledSubproblem
 from sisqo_torch.optim.alerts import Alerts
 from sisqo_torch.options import Options
 from sisqo_torch.report import Outcome, Report
+from sisqo_torch.safeguards.active_set import active_set
 from sisqo_torch.safeguards.continuity import Change, Continuity, Fixed
 from sisqo_torch.safeguards.correction import Correction, FactoredCorrection, Uncorrected
 from sisqo_torch.safeguards.damping import TrustRegion, Undamped
@@ -107,6 +108,7 @@ class Method(Part):
     ) -> tuple[Tensor | None, str | None]:
         options, groups, here = self.options, self.groups, point.linearization
         curvature, gentle_start, opposition = self.curvature(), self.gentle_start(here), Opposition(self.state)
+        limits = active_set(self.state, here, self.effort, options)
         route = self.route(here, curvature, new_rows)
         if new_rows:
             self.y, self.kkt_norm, route.age = None, math.inf, None
@@ -134,22 +136,26 @@ class Method(Part):
         damping = self.damping(scaled, continuity, gentle_start, boost) if options.damping else Undamped(self.state)
         unit = _MERIT_UNIT / (scaled.gradient_norm or 1.0) if self.relative_merit else 1.0
         merit = Merit(tau * unit, xi, self.kkt_norm)
+        search = limits.search(self.search(point, scaled, problem))
 
-        done = iterate(problem, merit, groups.beta, damping, self.search(point, scaled, problem), options)
+        done, active = limits.finish(
+            iterate(problem, merit, groups.beta, limits.damping(scaled, damping), search, options)
+        )
 
         normal, direction, move = done.normal, done.direction, done.move
+        on_face = scaled._replace(c=done.problem.data.c, c_norm=done.problem.data.c_norm)
         self.y = y = scaled.times_row_scale(done.y).to(y.dtype)
         self.tau = tau if done.merit.tau == merit.tau else done.merit.tau / unit
         self.xi, self.kkt_norm = done.merit.xi, done.merit.kkt_norm
-        continuity.learn(scaled, normal, move, not gentle_start.active)
+        continuity.learn(on_face, normal, move, not gentle_start.active)
         lasting = not continuity.keeps_changing
         opposition.learn(done.y, None if lasting else here.transpose(y))
         force, variables = direction.vectors.dual_force, scaled.held.variables
         curvature.learn(point, Taken(move.step, y, force, variables, move.is_linear(scaled), lasting))
         damping.learn(done.problem, normal, move, direction.measures.uu, direction.status)
-        gentle_start.learn(scaled, normal, done.problem.mu, lasting)
+        gentle_start.learn(on_face, normal, done.problem.mu, lasting)
         route.learn(normal.iterations + direction.iterations + move.iterations, scaled.c_norm, done.problem.mu)
-        self.report = report = report | violations | _described(done)
+        self.report = report = report | violations | active | _described(done)
         report.update(
             merit_parameter=self.tau,
             ratio_parameter=self.xi,
@@ -160,7 +166,7 @@ class Method(Part):
             trust_radius=damping.radius,
         )
         fit_is_lost = self.watches_fit and opposition.overpowers(gentle_start.forced)
-        alerts = Alerts(self.state, scaled, fit_is_lost, min(boost * self.decay, gentle_start.steady_decay))
+        alerts = Alerts(self.state, on_face, fit_is_lost, min(boost * self.decay, gentle_start.steady_decay))
         return move.step, alerts.watch(Report(**report), normal, options.merit_parameter * self.watches_merit)
 
 

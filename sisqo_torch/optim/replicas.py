@@ -45,7 +45,7 @@ def check_agreement(linearization: Linearization, gradient: Tensor | None) -> No
         return
     vectors = {"parameters": linearization.x}
     if not ranks.sharded:
-        vectors["constraints"] = linearization.c
+        vectors["constraints"] = linearization.values
     if gradient is not None:
         vectors["gradients"] = gradient
     spreads = dict(zip(vectors, _spreads(list(vectors.values()), ranks), strict=True))

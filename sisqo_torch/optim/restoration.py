@@ -11,6 +11,7 @@ from sisqo_torch.jacobian.assembly import Effort, scale, subproblem
 from sisqo_torch.linalg.system import Status
 from sisqo_torch.optim.method import Method
 from sisqo_torch.report import Restoration
+from sisqo_torch.safeguards.active_set import active_set
 from sisqo_torch.safeguards.correction import Correction
 from sisqo_torch.safeguards.damping import TrustRegion
 from sisqo_torch.safeguards.trial import Move, try_step
@@ -32,7 +33,7 @@ def restore(method: Method, here: Linearization, tol: float, max_steps: int) -> 
         step, steps = _step(method, scratch, here, variables), steps + 1
         if step is None:
             break
-        here.flat.write(here.ranks.share(here.x + step))
+        here.flat.write(here.ranks.share(here.flat.inside(here.x + step)))
         here = here.again()
         violation = here.violation()
         best, least = (here.x, violation) if violation < least else (best, least)
@@ -43,22 +44,22 @@ def restore(method: Method, here: Linearization, tol: float, max_steps: int) -> 
 
 def _step(method: Method, state: State, here: Linearization, variables: Variables) -> Tensor | None:
     options, zero = dataclasses.replace(method.options, damping=True), torch.zeros_like(here.x)
+    limits = active_set(state, here, _EFFORT, options)
     route = method.choice.route(state, here, options, reuse=1, diagonal=True)
     scaled = scale(route, here, variables, (), zero, torch.zeros_like(here.c), zero)._replace(noise=0.0)
-    problem = subproblem(scaled, Hessian(1.0), method.choice.preconditioner, _EFFORT, options)
+    whole = subproblem(scaled, Hessian(1.0), method.choice.preconditioner, _EFFORT, options)
     region = TrustRegion(state, max(scaled.x_norm, 1.0), min(here.eps**2, 1e-3))
     correction = Correction(options)
     for _ in range(_MOST_TRIALS):
-        problem, normal = region.bounded(problem, lambda posed: normal_step(posed, options))
-        if normal.length == 0:
+        problem, normal = limits.damping(scaled, region).bounded(whole, lambda posed: normal_step(posed, options))
+        if normal.length == 0 and problem.face.whole(normal.v) is normal.v:
             break
-        trial = try_step(
-            scaled, problem, normal.v, torch.add(normal.residual, normal.w, alpha=-problem.mu), 1.0, correction.prepare
-        )
+        predicted = problem.face.spread(torch.add(normal.residual, normal.w, alpha=-problem.mu))
+        trial = try_step(scaled, problem, problem.face.whole(normal.v), predicted, 1.0, correction.prepare)
         trial = correction.apply(scaled, problem, trial, True)
         if trial.reached_norm < scaled.c_norm:
             region.learn(problem, normal, Move(trial.step, StepSize(1, 1, 1), trial.excess(0.0)), 0.0, Status.CONVERGED)
             route.learn(normal.iterations, scaled.c_norm, problem.mu)
             return trial.step
-        region.mu, region.radius = problem.mu, min(region.radius, normal.length) / 4
+        region.mu, region.radius = problem.mu, min(region.radius, normal.length or region.radius) / 4
     return None

@@ -57,10 +57,12 @@ def opened(entries: Entries, groups: Groups, moments: Sequence[str]) -> State:
 
 
 def fit_to_rows(state: State, here: Linearization) -> None:
-    """Drop what was kept about rows that have changed in number."""
+    """Drop what was kept about rows that have changed in number, or in whether they have limits."""
     leaves = tuple(map(tuple, here.leaves))
     if here.ranks.agree(state.shared.get("constraint_layout", leaves) != leaves)[0]:
         state.shared = without(state.shared, "rows") | {"constraints_resized": True}
+    if state.shared.get("has_limits", False) != (here.limits is not None):
+        state.shared = without(state.shared, "rows") | {"has_limits": here.limits is not None}
     state.shared |= {"constraint_layout": leaves, "constraint_nesting": here.nesting}
 
 

@@ -36,14 +36,14 @@ class Conditioning(Part):
     def measure(self, here: Linearization) -> None:
         """Judge ‖c‖ in the first scale: a loss that is unbounded escapes a mild penalty by making the rows long."""
         if self.first_scale is not None and self.stretch is not None:
-            c = here.c * self.first_scale
+            c, self._limited = here.c * self.first_scale, here.limits is not None
             here.ranks.later([torch.dot(c, c), self.stretch], self._receive)
 
     def _receive(self, square: float, stretch: float) -> None:
         self.most = max(self.most, stretch)
         if not self.first_norm:  # the start was feasible
             self.first_norm = math.sqrt(square)
-        if self.independent:
+        if self.independent and not self._limited:  # a limit that is first met is crossed by next to nothing
             self.runs_away = math.sqrt(square) > _RUNAWAY_IF_INDEPENDENT * self.first_norm
         else:  # a network that starts at zero has next to no violation to compare with
             self.runs_away = math.sqrt(square) > _RUNAWAY * max(self.first_norm, self.first_typical / 100)

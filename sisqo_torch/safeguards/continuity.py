@@ -82,7 +82,7 @@ class Continuity(Fixed):
 
     def compare(self, here: Linearization) -> None:
         if self.witness is not None:
-            gap = self._from_witness(here.c)
+            gap = self._from_witness(here.values)
             here.ranks.later([torch.dot(gap, gap)], lambda square: self._confirm(here, math.sqrt(square)))
 
     def _from_witness(self, c: Tensor) -> Tensor:
@@ -122,9 +122,10 @@ class Continuity(Fixed):
 
     def learn(self, scaled: Scaled, normal: Normal, move: Move, strict: bool) -> None:
         here = scaled.linearization
-        point, value = here.last_visit or (here.x, here.c)
+        point, value = here.last_visit or (here.x, here.values)
         self.witness = point, value, None if scaled.row_scale is None else scaled.row_scale.to(value.dtype)
-        self.tolerances = _ROUNDING * scaled.noise, _ROUNDING * scaled.noise + 2 * move.error * move.corrected
+        reach = 2 if here.limits is None else math.sqrt(4 + here.row_count)  # a correction moves idle rows as well
+        self.tolerances = _ROUNDING * scaled.noise, _ROUNDING * scaled.noise + reach * move.error * move.corrected
         self.last_norm = scaled.c_norm
         self.frequency, self.peak = self.frequency * _FADING, max(self.peak, self.size)
         if not self.keeps_changing or self.size < max(_LARGE * scaled.typical, _PERSISTENT * self.peak):

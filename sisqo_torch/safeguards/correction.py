@@ -31,12 +31,12 @@ class Correction(Uncorrected):
 
     def _solve(self, problem: ScaledSubproblem, trial: Trial) -> tuple[Tensor, float, float, int]:
         """Return the correction, its length, the error that it is predicted to leave, and the iterations."""
-        posed = problem._replace(data=problem.data._replace(c=trial.error, c_norm=trial.error_norm))
+        posed = problem._replace(data=problem.data._replace(c=trial.error, c_norm=trial.face_norm))
         normal = normal_step(posed, self._options)
         return normal.v, normal.length, normal.predicted_norm, normal.iterations
 
     def apply(self, scaled: Scaled, problem: ScaledSubproblem, trial: Trial, verify: bool) -> Trial:
-        if trial.is_wild(scaled) or trial.error_norm <= max(scaled.noise, _WORTH_CORRECTING * trial.predicted_norm):
+        if trial.is_wild(scaled) or trial.face_norm <= max(scaled.noise, _WORTH_CORRECTING * trial.predicted_norm):
             return trial
         v, length, left, iterations = self._solve(problem, trial)
         trial = trial._replace(iterations=iterations)
@@ -44,12 +44,12 @@ class Correction(Uncorrected):
             return trial
         step = scaled.to_step(trial.d + v)
         if verify:
-            after = value_after(scaled, step)
+            after = value_after(scaled, problem, step, trial.alpha)
             reached_norm = math.sqrt(problem.data.ranks.read([torch.dot(after, after)])[0])
             if not reached_norm < trial.reached_norm:
                 return trial
         else:
-            excess = min(left / trial.error_norm, 1.0) * trial.excess(scaled.noise)
+            excess = min((left + trial.off_face_norm) / trial.error_norm, 1.0) * trial.excess(scaled.noise)
             reached_norm = trial.predicted_norm + scaled.noise + excess
         return trial._replace(step=step, reached_norm=reached_norm, corrected=True)
 

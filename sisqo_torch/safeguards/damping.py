@@ -20,12 +20,22 @@ _MOST_DAMPING = 1e12  # the constraints have long ceased to count
 _POOR, _GOOD = 0.75, 0.25  # shares of the promised gain that were lost: a trust region's usual thresholds
 
 
+def solvable_damping(problem: ScaledSubproblem) -> float:
+    """The solves amplify their rounding by 1/μ."""
+    return 1e-12 if problem.data.c.dtype == torch.float64 else 1e-6
+
+
 class Undamped(Part):
     """The paper's choice, for a J of full rank."""
 
     radius = Kept("trust_radius", math.inf)
 
+    def first_damping(self, problem: ScaledSubproblem) -> float:
+        return 0.0
+
     def bounded(self, problem: ScaledSubproblem, solve: NormalSolve) -> tuple[ScaledSubproblem, Normal]:
+        """A μ that `problem` already has takes the place of the first."""
+        problem = problem._replace(mu=problem.mu or self.first_damping(problem))
         return problem, solve(problem)
 
     def learn(self, problem: ScaledSubproblem, normal: Normal, move: Move, uu: float, status: Status) -> None:
@@ -39,7 +49,7 @@ class RelativeFloor(Undamped):
         super().__init__(state)
         self._wanted, self._rounding = wanted, rounding
 
-    def bounded(self, problem: ScaledSubproblem, solve: NormalSolve) -> tuple[ScaledSubproblem, Normal]:
+    def first_damping(self, problem: ScaledSubproblem) -> float:
         data, gram = problem.data, problem.solver.gram
         if gram is None:
             image = data.transpose(torch.ones_like(data.c).bernoulli_(generator=torch.Generator(data.c.device)) * 2 - 1)
@@ -47,8 +57,7 @@ class RelativeFloor(Undamped):
         else:
             rows, (trace,) = len(gram), data.ranks.read([gram.trace()])
         least = max(self._rounding, 4 * torch.finfo(data.c.dtype).eps) * (trace / rows if trace else 1.0)
-        problem = problem._replace(mu=max(self._wanted, least))
-        return problem, solve(problem)
+        return max(self._wanted, least)
 
 
 class TrustRegion(Undamped):
@@ -59,29 +68,30 @@ class TrustRegion(Undamped):
         self._least = least_damping
         self.radius = min(first_radius if math.isinf(self.radius) else self.radius, most_radius)
 
+    def first_damping(self, problem: ScaledSubproblem) -> float:
+        return max(self.mu, self._least, solvable_damping(problem))
+
     def bounded(self, problem: ScaledSubproblem, solve: NormalSolve) -> tuple[ScaledSubproblem, Normal]:
         """Raise μ until the normal step fits the radius. Clipping it instead would keep its least reliable parts."""
-        solvable = 1e-12 if problem.data.c.dtype == torch.float64 else 1e-6  # the solves amplify their rounding by 1/μ
-        problem, iterations = problem._replace(mu=max(self.mu, self._least, solvable)), 0
+        problem, iterations = problem._replace(mu=max(problem.mu, self.first_damping(problem))), 0
         for attempt in range(_MOST_RESOLVES + 1):
             normal = _without_overshoot(problem, solve(problem))
             iterations += normal.iterations
-            if normal.length <= self.radius or attempt == _MOST_RESOLVES:
+            if normal.length * problem.face.violated_share <= self.radius or attempt == _MOST_RESOLVES:
                 break
-            problem = problem._replace(
-                mu=max(self._damping_to_fit(normal, problem.mu), problem.mu * 2 ** (attempt + 1))
-            )
+            problem = problem._replace(mu=max(self._damping_to_fit(problem, normal), problem.mu * 2 ** (attempt + 1)))
         return problem, normal._replace(iterations=iterations)
 
-    def _damping_to_fit(self, normal: Normal, mu: float) -> float:
+    def _damping_to_fit(self, problem: ScaledSubproblem, normal: Normal) -> float:
         """The μ that would give the length aimed at, if v lay along a single singular vector of J."""
         sigma_squared = (normal.length / normal.w_norm) ** 2 if normal.w_norm else 0.0
-        return (sigma_squared + mu) * normal.length / (_AIM * self.radius) - sigma_squared
+        length = normal.length * problem.face.violated_share
+        return (sigma_squared + problem.mu) * length / (_AIM * self.radius) - sigma_squared
 
     def learn(self, problem: ScaledSubproblem, normal: Normal, move: Move, uu: float, status: Status) -> None:
         if normal.length:
             self._resize(problem.data.c_norm, normal, move, uu)
-        wanted = max(self._damping_to_fit(normal, problem.mu), problem.mu / _MOST_FALL)
+        wanted = max(self._damping_to_fit(problem, normal), problem.mu / _MOST_FALL)
         if Status.ITERATION_LIMIT in (normal.status, status):
             wanted = max(wanted, min(2 * problem.mu, 1e-2))  # more damping makes the solves easier
         eps = torch.finfo(normal.w.dtype).eps

@@ -33,6 +33,7 @@ class _Values(NamedTuple):
 
 class _Visit(NamedTuple):
     d: Tensor
+    alpha: float
     step: Tensor
     errors: _Values  # of the linearization
     reduction: float
@@ -90,7 +91,7 @@ class Levenberg:
             linear = _Values(torch.add(r, image, alpha=alpha), scaled.c.lerp(predicted, alpha))
             left_norm = math.sqrt(left) if alpha == 1 else math.sqrt(self._squares([], [linear.c])[0])
             promised = -alpha * slope - alpha**2 * square / 2 + self._before - self._penalty(left_norm)
-            first = self._visit(alpha * d, linear)
+            first = self._visit(problem, alpha * d, alpha, linear)
             best = self._corrected(problem, first, linear, promised - rounding, left_norm)
             ratio = (best.reduction + rounding) / (max(promised, 0.0) + rounding) if rounding else 1.0
             if not trial:
@@ -117,33 +118,35 @@ class Levenberg:
         noise = residuals.eps * (math.sqrt(rr) + scaled.x_norm * math.sqrt(spread))
         return noise * (math.sqrt(rr / count) + noise) + self._penalty(scaled.c_norm + scaled.noise) - self._before
 
-    def _visit(self, d: Tensor, linear: _Values) -> _Visit:
+    def _visit(self, problem: ScaledSubproblem, d: Tensor, alpha: float, linear: _Values) -> _Visit:
         scaled, r = self.scaled, self._r
         step = scaled.to_step(d)
-        residuals, c = self._residuals.value_at(self._residuals.x + step).to(r.dtype), value_after(scaled, step)
+        residuals = self._residuals.value_at(self._residuals.x + step).to(r.dtype)
+        c = value_after(scaled, problem, step, alpha)
         self._residuals.ranks.read()  # an error on one rank stops all
         fall, cc, dd = self._squares([(r - residuals, r + residuals)], [c], step)
         reduction = fall / 2 + self._before - self._penalty(math.sqrt(cc))
         errors = _Values(residuals - linear.residuals, c - linear.c)
-        return _Visit(d, step, errors, reduction if math.isfinite(reduction) else -math.inf, cc**0.5, dd**0.5)
+        return _Visit(d, alpha, step, errors, reduction if math.isfinite(reduction) else -math.inf, cc**0.5, dd**0.5)
 
     def _corrected(
         self, problem: ScaledSubproblem, best: _Visit, linear: _Values, promised: float, left_norm: float
     ) -> _Visit:
         """Solve again for what the linearization missed, and extrapolate from those solves as Anderson does."""
-        scaled, curvature, length = self.scaled, self._curvature, best.length
-        posed = problem.data._replace(hessian=curvature.hessian(whole=True), y=torch.zeros_like(problem.data.y))
+        scaled, curvature, length, face = self.scaled, self._curvature, best.length, problem.face
+        hessian = face.projected(curvature.hessian(whole=True))
+        posed = problem.data._replace(hessian=hessian, y=torch.zeros_like(problem.data.y))
         targets, errors = [], []
         for _ in range(_MOST_CORRECTIONS * self._options.correction):
             feasible = best.c_norm <= max(2 * left_norm, scaled.c_norm / 10, scaled.noise)
             if best.reduction == -math.inf or (best.reduction >= _EXACT * promised and feasible):
                 break
-            b = curvature.pullback(best.errors.residuals).to(best.d.dtype)
-            solved = whole_solve(problem._replace(data=posed._replace(b=b, c=best.errors.c)), self._options)
+            b, c = face.free(curvature.pullback(best.errors.residuals).to(best.d.dtype)), face.gather(best.errors.c)
+            solved = whole_solve(problem._replace(data=posed._replace(b=b, c=c)), self._options)
             self._iterations += solved.iterations
             targets.append(best.d + solved.d)
             errors.append(best.errors)
-            found = self._visit(self._extrapolated(targets, errors), linear)
+            found = self._visit(problem, self._extrapolated(targets, errors), best.alpha, linear)
             if not (found.reduction > best.reduction and found.length <= 2 * length):
                 break
             best, last = found, best

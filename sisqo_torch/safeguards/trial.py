@@ -40,13 +40,19 @@ class Move(NamedTuple):
 class Trial(NamedTuple):
     d: Tensor
     step: Tensor
-    error: Tensor  # of the linearization
+    alpha: float
+    error: Tensor  # of the linearization, on the face
     length: float  # ‖d‖
     reached_norm: float  # not finite outside the domain of c
     predicted_norm: float
     error_norm: float
+    face_norm: float  # that of `error`
     corrected: bool = False
     iterations: int = 0
+
+    @property
+    def off_face_norm(self) -> float:
+        return math.sqrt(max(self.error_norm**2 - self.face_norm**2, 0.0))
 
     def excess(self, noise: float) -> float:
         return max(self.reached_norm - self.predicted_norm - noise, 0.0) if math.isfinite(self.error_norm) else math.nan
@@ -56,9 +62,10 @@ class Trial(NamedTuple):
         return not (self.reached_norm <= scaled.c_norm + scaled.noise or self.error_norm <= self.length + scaled.noise)
 
 
-def value_after(scaled: Scaled, step: Tensor) -> Tensor:
+def value_after(scaled: Scaled, problem: ScaledSubproblem, step: Tensor, alpha: float) -> Tensor:
     value = scaled.linearization.value_at(scaled.linearization.x + step)
-    return scaled.times_row_scale(value if scaled.left_alone is None else value - scaled.left_alone)
+    value = value if scaled.left_alone is None else value - scaled.left_alone
+    return scaled.times_row_scale(problem.face.residual(value, alpha))
 
 
 def try_step(
@@ -68,11 +75,13 @@ def try_step(
     if alpha != 1:
         d, predicted = alpha * d, scaled.c.lerp(predicted, alpha)
     step = scaled.to_step(d)
-    reached = value_after(scaled, step)
+    reached = value_after(scaled, problem, step, alpha)
     error = reached - predicted
-    prepare(problem, error)
-    squares = problem.data.ranks.read([torch.dot(z, z) for z in (reached, predicted, error)], [torch.dot(d, d)])
-    reached_norm, predicted_norm, error_norm, length = map(math.sqrt, squares)
+    on_face = problem.face.gather(error)
+    prepare(problem, on_face)
+    sums = [torch.dot(z, z) for z in (reached, predicted, error, on_face)]
+    *norms, length = map(math.sqrt, problem.data.ranks.read(sums, [torch.dot(d, d)]))
     if not math.isfinite(length):
         raise NotFinite
-    return Trial(d, step, error, length, reached_norm, predicted_norm, error_norm)
+    reached_norm, predicted_norm, error_norm, face_norm = norms
+    return Trial(d, step, alpha, on_face, length, reached_norm, predicted_norm, error_norm, face_norm)

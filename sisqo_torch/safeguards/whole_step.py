@@ -32,12 +32,15 @@ class WholeStep(Part):
                 scaled, problem, direction.vectors.d, direction.vectors.predicted, alpha, self._correction.prepare
             )
             if not trial.is_wild(scaled):
-                curved = trial.error_norm > _CURVED * trial.length + scaled.noise
+                curved = trial.face_norm > _CURVED * trial.length + scaled.noise
                 trial = self._correction.apply(scaled, problem, trial, self.bounded_domain or curved)
-                if trial.reached_norm <= max(_MOST_GROWTH * scaled.c_norm, _CURVED * trial.length, 100 * scaled.noise):
+                # Crossing a limit is no sign of curvature, whether damping allowed it or the row was not at hand.
+                crossed = trial.off_face_norm + (1 - problem.face.violated_share) * trial.predicted_norm
+                bound = max(_MOST_GROWTH * scaled.c_norm, _CURVED * trial.length, 100 * scaled.noise)
+                if trial.reached_norm <= bound + crossed:
                     size, excess = StepSize(alpha, alpha, model.beta), trial.excess(scaled.noise)
                     move = Move(trial.step, size, excess, trial.corrected, trial.iterations, alpha < model.beta)
-                    return move._replace(error=trial.error_norm, length=trial.length)
+                    return move._replace(error=trial.face_norm, length=trial.length)
             alpha /= 4
             self.bounded_domain |= not math.isfinite(trial.error_norm)
         return Move(excess=math.inf)

@@ -1,0 +1,104 @@
+"""`lower` and `upper`: checked, and laid over the rows."""
+
+import math
+from collections.abc import Sequence
+from numbers import Real
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from sisqo_torch.constraints.structure import Leaf, label
+
+Limit = float | Tensor | None
+
+
+class Limits(NamedTuple):
+    """One entry for each row, infinite for a missing side."""
+
+    lower: Tensor
+    upper: Tensor
+
+    def outside(self, values: Tensor) -> Tensor:
+        """The distance beyond the limits: positive above them, and negative below."""
+        return values - values.clamp(self.lower, self.upper)
+
+
+class Limited:
+    """A declaration with limits. They are read at every step, so they may change between steps."""
+
+    lower: Limit = None
+    upper: Limit = None
+
+    def _set_limits(self, lower: Any, upper: Any) -> None:
+        self.lower, self.upper = _as_limit("lower", lower), _as_limit("upper", upper)
+        self.limits()
+
+    @property
+    def has_limits(self) -> bool:
+        return self.lower is not None or self.upper is not None
+
+    def limits(self) -> tuple[float | Tensor, float | Tensor]:
+        """Return both, once they have passed the checks."""
+        lower = -math.inf if self.lower is None else self.lower
+        upper = math.inf if self.upper is None else self.upper
+        for name, limit, empty in (("lower", lower, math.inf), ("upper", upper, -math.inf)):
+            if _anywhere((limit != limit) | (limit == empty)):
+                raise ValueError(
+                    f"Invalid {name} limit: it is NaN or {empty:+}. For no limit, pass {-empty:+}."
+                )
+        if isinstance(lower, Tensor) and isinstance(upper, Tensor):
+            if not _broadcast(lower.shape, upper.shape):
+                shapes = f"{tuple(lower.shape)} and {tuple(upper.shape)}"
+                raise ValueError(f"Invalid limits: lower and upper have the shapes {shapes}, which do not broadcast.")
+            upper = upper.to(lower.device)
+        if _anywhere(lower > upper):
+            raise ValueError("Invalid limits: lower is above upper, so nothing can meet them.")
+        return lower, upper
+
+
+def _as_limit(name: str, limit: Any) -> Limit:
+    if limit is None or (isinstance(limit, Real) and not isinstance(limit, bool)):
+        return None if limit is None else float(limit)
+    if isinstance(limit, list | tuple) or (hasattr(limit, "__array__") and not isinstance(limit, Tensor)):
+        limit = torch.as_tensor(limit, dtype=torch.float64, device="cpu")
+    if not isinstance(limit, Tensor) or limit.is_complex():
+        raise TypeError(f"Invalid {name} limit: {limit!r} (expected a number, a real tensor or None)")
+    if limit.requires_grad:
+        raise ValueError(
+            f"Invalid {name} limit: it requires a gradient. Detach it, or subtract it inside a Constraint's function "
+            "if it is to be trained."
+        )
+    return limit
+
+
+def _anywhere(condition: bool | Tensor) -> bool:
+    return bool(condition.any()) if isinstance(condition, Tensor) else condition
+
+
+def _broadcast(first: Sequence[int], second: Sequence[int]) -> bool:
+    return all(a == b or 1 in (a, b) for a, b in zip(first[::-1], second[::-1], strict=False))
+
+
+def spread(limit: float | Tensor, shape: Sequence[int], like: Tensor, owner: str) -> Tensor:
+    """Return a limit as a vector with an entry for each of `shape`, and the dtype and device of `like`."""
+    if not isinstance(limit, Tensor):
+        return like.new_full((math.prod(shape),), limit)
+    try:
+        return limit.to(like.dtype).to(like.device).expand(tuple(shape)).reshape(-1)
+    except RuntimeError:
+        raise ValueError(
+            f"{owner} has a limit of shape {tuple(limit.shape)}, which does not broadcast to its shape {tuple(shape)}."
+        ) from None
+
+
+def over_rows(declaration: object, leaves: Sequence[Leaf], like: Tensor) -> list[Limits]:
+    """Return the limits of each tensor that a declaration returned."""
+    if not (isinstance(declaration, Limited) and declaration.has_limits):
+        return [Limits(*2 * [like.new_zeros(leaf.size)]) for leaf in leaves]
+    if any(leaf.is_complex for leaf in leaves):
+        raise TypeError(f"{label(leaves[0].name)} has limits and a complex value. Limit its modulus or its parts.")
+    pair = declaration.limits()
+    return [
+        Limits(*(spread(limit, leaf.shape, like, label(leaf.name)) for limit in pair)) for leaf in leaves if leaf.size
+    ]

@@ -1,0 +1,69 @@
+"""J and its preconditioner, cut down to some rows and to the variables that are free."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from sisqo_torch.jacobian.face import Face
+from sisqo_torch.jacobian.products import KeptRows
+from sisqo_torch.jacobian.subproblem import ScaledSubproblem, Solver
+from sisqo_torch.linalg.ridge import RowSample
+from sisqo_torch.linalg.roots import lower_gram, shifted_inverses
+from sisqo_torch.linalg.spectral import eigenpairs
+from sisqo_torch.linalg.system import Operator
+from sisqo_torch.step.parts import Products
+
+
+class FaceProducts(NamedTuple):
+    whole: Products
+    face: Face
+
+    def apply(self, v: Tensor) -> Tensor:
+        return self.face.gather(self.whole.apply(self.face.free(v)))
+
+    def local_transpose(self, w: Tensor) -> Tensor:
+        return self.face.free(self.whole.local_transpose(self.face.spread(w)))
+
+
+def restricted_solver(problem: ScaledSubproblem, face: Face) -> Solver:
+    jacobian, solver = problem.data.jacobian, problem.solver
+    if solver.gram is not None:
+        assert isinstance(jacobian, KeptRows)
+        solver = solver._replace(gram=(gram := _gram(jacobian, solver.gram, face)))
+        if solver.factored:
+            return solver._replace(inverse=shifted_inverses(gram))
+    if solver.sample is not None:
+        return solver._replace(sample=_sample(problem, solver.sample, face))
+    if (inverses := solver.inverse) is None:
+        return solver
+
+    def block(mu: float) -> Operator:
+        inverse = inverses(mu)
+        return lambda w: face.gather(inverse(face.spread(w)))
+
+    return solver._replace(inverse=block)
+
+
+def _gram(jacobian: KeptRows, gram: Tensor, face: Face) -> Tensor:
+    places, pinned = torch.searchsorted(jacobian.rows, face.index), face.pinned
+    if pinned is not None and pinned.mixing is not None:
+        rows = pinned.free(jacobian.entries[places])
+        return rows @ rows.T
+    gram = gram[places[:, None], places]
+    if pinned is None:
+        return gram
+    columns = jacobian.entries[places[:, None], pinned.index]
+    return gram.addmm_(columns, columns.T, alpha=-1)
+
+
+def _sample(problem: ScaledSubproblem, sample: RowSample, face: Face) -> RowSample | None:
+    ranks, own = problem.data.ranks, face.sides[sample.chosen] != 0
+    marks = sample.matrix.new_zeros(len(sample.matrix))
+    marks[sample.first : sample.first + len(own)] = own
+    matrix = face.free(sample.matrix[ranks.total(marks) > 0])
+    if not len(matrix):
+        return None
+    spectrum = eigenpairs(lower_gram(matrix).to(sample.spectrum.values.dtype))
+    chosen = torch.searchsorted(face.index, sample.chosen[own])
+    return RowSample(matrix, spectrum, chosen, sample.weights[own], ranks.place(len(chosen))[0])

@@ -1,0 +1,124 @@
+"""Limits and bounds. Algorithm 1 runs on one face of them, where all constraints are equalities."""
+
+import dataclasses
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from sisqo_torch.derivatives.linearization import Linearization
+from sisqo_torch.jacobian.assembly import Effort, Scaled
+from sisqo_torch.jacobian.face import Face
+from sisqo_torch.jacobian.pivoting import Pivoting
+from sisqo_torch.jacobian.subproblem import ScaledSubproblem
+from sisqo_torch.options import Options
+from sisqo_torch.safeguards.damping import NormalSolve, Undamped, solvable_damping
+from sisqo_torch.safeguards.trial import Move
+from sisqo_torch.state import Kept, Part, State
+from sisqo_torch.step.iteration import Iteration
+from sisqo_torch.step.merit import merit_parameter
+from sisqo_torch.step.parts import Damping, Direction, Normal, Search
+from sisqo_torch.step.step_size import MeritModel
+
+Done = Iteration[ScaledSubproblem, Move]
+Searching = Search[ScaledSubproblem, Move]
+
+_MOST_ROUNDS, _SAME_DAMPING = 3, 2.0  # the face depends on μ, which the trust radius may raise
+
+
+class EqualitiesOnly(Part):
+    """The paper's choice."""
+
+    def damping(self, scaled: Scaled, inner: Undamped) -> Damping[ScaledSubproblem]:
+        return inner
+
+    def search(self, inner: Searching) -> Searching:
+        return inner
+
+    def finish(self, done: Done) -> tuple[Done, dict[str, Any]]:
+        """Return the iteration with its multipliers and their force for all rows, and fields of the report."""
+        return done, {}
+
+
+class ActiveSet(EqualitiesOnly):
+    """Stands between Algorithm 1 and its damping and search."""
+
+    sides = Kept[Tensor | None]("active_sides", None, "rows", "parameters")  # as in `Face`, but 0 for equalities
+    bound_multipliers = Kept[Tensor | None]("bound_multipliers", None, "parameters")
+
+    def __init__(self, state: State, here: Linearization, effort: Effort, options: Options) -> None:
+        super().__init__(state)
+        self._effort, self._options = effort, options
+        here.mark_pressing(self.sides)
+
+    def damping(self, scaled: Scaled, inner: Undamped) -> Damping[ScaledSubproblem]:
+        self._scaled, self._damping = scaled, inner
+        return self
+
+    def search(self, inner: Searching) -> Searching:
+        self._search = inner
+        return self
+
+    def bounded(self, problem: ScaledSubproblem, solve: NormalSolve) -> tuple[ScaledSubproblem, Normal]:
+        self._whole, mu = problem.data, self._damping.first_damping(problem)
+        self._pivoting = pivoting = Pivoting(self._scaled, problem, self._options)
+        sides, solves = pivoting.first_sides(self.sides), self._effort.face_solves[not problem.solver.factored]
+        for _ in range(_MOST_ROUNDS):
+            sides = pivoting.settled(sides, max(mu, solvable_damping(problem)), solves)
+            posed, normal = self._damping.bounded(self._measured(pivoting.posed(sides, mu)), solve)
+            if posed.mu <= _SAME_DAMPING * mu:
+                break
+            mu = posed.mu
+        return posed, normal._replace(iterations=normal.iterations + pivoting.iterations)
+
+    def _measured(self, posed: ScaledSubproblem) -> ScaledSubproblem:
+        assert isinstance(face := posed.face, Face)
+        norm = math.sqrt(posed.data.ranks.read([torch.dot(posed.data.c, posed.data.c)])[0])
+        face.violated_share = min(self._scaled.c_norm / norm, 1.0) if norm else 1.0
+        return posed._replace(data=posed.data._replace(c_norm=norm))
+
+    def measure(self, problem: ScaledSubproblem, direction: Direction) -> tuple[float, float]:
+        """The search gets the whole direction, and judges it by the true violation, not by the way to the face."""
+        assert isinstance(face := problem.face, Face)
+        whole, vectors, measures = self._whole, direction.vectors, direction.measures
+        vectors = vectors._replace(d=face.whole(vectors.d), predicted=face.spread(vectors.predicted))
+        measures = measures._replace(c_norm=whole.c_norm, linear_norm=face.violated_share * measures.linear_norm)
+        if face.offset is not None:
+            (slope,) = whole.ranks.read(maxima=[torch.dot(whole.b - whole.transpose(whole.y), vectors.d)])
+            measures = measures._replace(gv=slope - measures.gu)
+        data = problem.data._replace(c=face.gather(whole.c), c_norm=whole.c_norm, hessian=whole.hessian)
+        self._lifted = problem._replace(data=data), direction._replace(vectors=vectors, measures=measures)
+        dd, overlap = self._search.measure(*self._lifted)
+        return dd, overlap * face.violated_share
+
+    def along(self, problem: ScaledSubproblem, direction: Direction, model: MeritModel) -> Move:
+        measures = self._lifted[1].measures
+        tau = merit_parameter(model.tau, measures, model.options)
+        return self._search.along(*self._lifted, model._replace(tau=tau, measures=measures))
+
+    def finish(self, done: Done) -> tuple[Done, dict[str, Any]]:
+        assert isinstance(face := done.problem.face, Face)
+        whole, y = self._whole, face.spread(done.y)
+        force = whole.transpose(y - whole.y)
+        self.sides = sides = face.sides.masked_fill(self._pivoting.fixed, 0).to(self._scaled.linearization.x.dtype)
+        rows, bounds = sides[: len(y)], sides[len(y) :]
+        if len(bounds):
+            self.bound_multipliers = signed(self._pivoting.bound_multipliers(done.problem, force).to(sides), bounds)
+        active_rows, active_bounds = whole.ranks.read([rows.abs().sum()], [bounds.abs().sum()])
+        direction = done.direction._replace(vectors=done.direction.vectors._replace(dual_force=force))
+        report = {"active_rows": round(active_rows), "active_bounds": round(active_bounds)}
+        return dataclasses.replace(done, y=y, direction=direction), report
+
+
+def signed(multipliers: Tensor, sides: Tensor | None) -> Tensor:
+    """The estimates leave out the cost of the normal step, so a violated row's may have the wrong sign. Make it 0."""
+    return (
+        multipliers.clone()
+        if sides is None
+        else multipliers.masked_fill(multipliers * sides[: len(multipliers)] < 0, 0)
+    )
+
+
+def active_set(state: State, here: Linearization, effort: Effort, options: Options) -> EqualitiesOnly:
+    return EqualitiesOnly(state) if here.limits is None else ActiveSet(state, here, effort, options)
