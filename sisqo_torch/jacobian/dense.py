@@ -21,7 +21,8 @@ from sisqo_torch.state import Kept
 _MOST_DRIFT = 0.3  # of the kept J from the exact one, along y; beyond it the multipliers follow the wrong matrix
 _MOST_GROWTH = 2.0  # of ‖c‖ over its recent maximum: normal steps with the kept J are then doing harm
 _FADING = 0.7  # of that maximum per step, so that one lucky step does not set it
-_PROBES = 4  # for the lengths of the rows that are left out
+_FEW_ROWS = 16
+_PROBES, _LENGTHS_LIFETIME = 4, 16  # for the rows that are left out, whose lengths only rank them
 
 
 def dense_bytes(here: Linearization) -> int:
@@ -38,6 +39,8 @@ class Dense(Route):
 
     matrix = Kept[Tensor | None]("jacobian", None, *CACHED)
     rows = Kept[Tensor | None]("jacobian_rows", None, *CACHED)
+    lengths = Kept[Tensor | None]("row_lengths", None, *CACHED)  # of all rows, once some have been left out
+    lengths_step = Kept("row_lengths_step", 0, *CACHED)
     scale = Kept[Tensor | None]("jacobian_column_scale", None, *CACHED)
     gram = Kept[Tensor | None]("gram", None, *CACHED)
     spectrum = Kept[tuple[Tensor, Tensor] | None]("gram_eigenpairs", None, *CACHED)
@@ -49,20 +52,40 @@ class Dense(Route):
         return here.ranks.read([here.pressing.index_fill(0, self.rows, False).sum().to(here.x.dtype)])[0] > 0
 
     def refresh(self, here: Linearization, variables: Variables) -> None:
-        rows, estimates = _working_rows(here, variables)
+        rows = self._working_rows(here, variables)
         matrix = here.dense(rows).to(widest_dtype(here.x.device))
         matrix = matrix if variables.scale is None else matrix.mul_(variables.scale)
         mixed = matrix if variables.mixing is None else variables.mixing.transposed(matrix)
         norms, matrix = (mixed if self.measures_mixed_rows else matrix).norm(dim=1), mixed
         if not math.isfinite(here.ranks.read([norms.sum()])[0]):
             raise NotFinite
+        if rows is not None and self.lengths is not None:
+            self.lengths = norms = self.lengths.to(norms).index_copy(0, rows, norms)
         if self.row_scaling is not None:
-            norms = norms if rows is None else estimates.to(norms).index_copy(0, rows, norms)
             self.row_scale = scale = self.row_scaling(norms, here)
             matrix.mul_((scale if rows is None else scale[rows])[:, None])
         self.matrix, self.rows, self.scale, self.recent_norm = matrix, rows, variables.scale, 0.0
         self.gram = gram = matrix @ matrix.T if self.options.fast_solves else None
         self.spectrum = eigenpairs(gram)[:] if gram is not None and self.preconditions and rows is None else None
+
+    def _working_rows(self, here: Linearization, variables: Variables) -> Tensor | None:
+        """Without factors each row costs a backward pass, so fewer are kept."""
+        if here.limits is None or here.pressing is None:
+            return None
+        factored = len(here.c) > _FEW_ROWS and here.factor()
+        count = min(here.working_count, len(here.c) if factored else 2 * int(here.pressing.sum()) + _FEW_ROWS)
+        if count == len(here.c):
+            return torch.arange(count, device=here.c.device)
+        if factored:
+            self.lengths = here.row_sizes(variables.scale)
+        elif self.lengths is None or abs(here.seed - self.lengths_step) >= _LENGTHS_LIFETIME:
+            products, generator = ScaledProducts(here, variables, None), torch.Generator(here.x.device)
+            generator.manual_seed(here.seed)
+            probes = torch.stack([products.probe(generator) for _ in range(_PROBES)])
+            self.lengths, self.lengths_step = probes.norm(dim=0) / _PROBES**0.5, here.seed
+        room = torch.minimum(here.limits.upper - here.values, here.values - here.limits.lower)
+        distances = (room / self.lengths).nan_to_num_(0.0).masked_fill_(here.pressing, -math.inf)
+        return distances.topk(count, largest=False).indices.sort().values
 
     def held(self, here: Linearization, variables: Variables) -> Held:
         assert self.matrix is not None
@@ -81,20 +104,3 @@ class Dense(Route):
     def learn(self, iterations: int, c_norm: float, damping: float) -> None:
         super().learn(iterations, c_norm, damping)
         self.recent_norm = max(c_norm, _FADING * self.recent_norm)
-
-
-def _working_rows(here: Linearization, variables: Variables) -> tuple[Tensor | None, Tensor]:
-    """Return the rows to keep if there are limits, and rough lengths for any that are left out."""
-    if here.limits is None or here.pressing is None:
-        return None, here.c
-    if here.working_count == len(here.c):
-        return torch.arange(len(here.c), device=here.c.device), here.c
-    if here.factor():
-        lengths = here.row_sizes(variables.scale)
-    else:
-        products, generator = ScaledProducts(here, variables, None), torch.Generator(here.x.device)
-        generator.manual_seed(here.seed)
-        lengths = torch.stack([products.probe(generator) for _ in range(_PROBES)]).norm(dim=0) / _PROBES**0.5
-    room = torch.minimum(here.limits.upper - here.values, here.values - here.limits.lower)
-    distances = (room / lengths).nan_to_num_(0.0).masked_fill_(here.pressing, -math.inf)
-    return distances.topk(here.working_count, largest=False).indices.sort().values, lengths

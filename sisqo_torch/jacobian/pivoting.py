@@ -14,7 +14,7 @@ from torch import Tensor
 from sisqo_torch.jacobian.assembly import Scaled
 from sisqo_torch.jacobian.face import Face
 from sisqo_torch.jacobian.pinned import Pinned
-from sisqo_torch.jacobian.restriction import FaceProducts, restricted_solver
+from sisqo_torch.jacobian.restriction import restricted
 from sisqo_torch.jacobian.sampled_subproblem import SampledSubproblem
 from sisqo_torch.jacobian.subproblem import ScaledSubproblem
 from sisqo_torch.jacobian.whole import whole_solve
@@ -90,7 +90,7 @@ class Pivoting:
             face.offset = face.pinned.offset(-gaps[rows:][held])
             c = c + face.gather(data.jacobian.apply(face.offset))
             b = face.free(b if data.hessian.product is None else b + data.hessian(face.offset))
-        jacobian, solver = FaceProducts(data.jacobian, face), restricted_solver(self._problem, face)
+        jacobian, solver = restricted(self._problem, face)
         data = data._replace(jacobian=jacobian, hessian=face.projected(data.hessian), c=c, b=b, y=face.gather(data.y))
         self._posed = (ScaledSubproblem if solver.sample is None else SampledSubproblem)(data, solver, mu, face)
         return self._posed

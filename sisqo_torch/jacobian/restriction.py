@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from sisqo_torch.jacobian.face import Face
-from sisqo_torch.jacobian.products import KeptRows
+from sisqo_torch.jacobian.products import KeptRows, Matrix
 from sisqo_torch.jacobian.subproblem import ScaledSubproblem, Solver
 from sisqo_torch.linalg.ridge import RowSample
 from sisqo_torch.linalg.roots import lower_gram, shifted_inverses
@@ -26,35 +26,37 @@ class FaceProducts(NamedTuple):
         return self.face.free(self.whole.local_transpose(self.face.spread(w)))
 
 
-def restricted_solver(problem: ScaledSubproblem, face: Face) -> Solver:
+def restricted(problem: ScaledSubproblem, face: Face) -> tuple[Products, Solver]:
     jacobian, solver = problem.data.jacobian, problem.solver
-    if solver.gram is not None:
-        assert isinstance(jacobian, KeptRows)
-        solver = solver._replace(gram=(gram := _gram(jacobian, solver.gram, face)))
+    products: Products = FaceProducts(jacobian, face)
+    if isinstance(jacobian, KeptRows) and solver.gram is not None:
+        products, gram = _submatrices(jacobian, solver.gram, face)
+        solver = solver._replace(gram=gram)
         if solver.factored:
-            return solver._replace(inverse=shifted_inverses(gram))
+            return products, solver._replace(inverse=shifted_inverses(gram))
     if solver.sample is not None:
-        return solver._replace(sample=_sample(problem, solver.sample, face))
+        return products, solver._replace(sample=_sample(problem, solver.sample, face))
     if (inverses := solver.inverse) is None:
-        return solver
+        return products, solver
 
     def block(mu: float) -> Operator:
         inverse = inverses(mu)
         return lambda w: face.gather(inverse(face.spread(w)))
 
-    return solver._replace(inverse=block)
+    return products, solver._replace(inverse=block)
 
 
-def _gram(jacobian: KeptRows, gram: Tensor, face: Face) -> Tensor:
+def _submatrices(jacobian: KeptRows, gram: Tensor, face: Face) -> tuple[Matrix, Tensor]:
     places, pinned = torch.searchsorted(jacobian.rows, face.index), face.pinned
-    if pinned is not None and pinned.mixing is not None:
-        rows = pinned.free(jacobian.entries[places])
-        return rows @ rows.T
+    rows = jacobian.entries if len(places) == len(gram) else jacobian.entries.index_select(0, places)
+    free = face.free(rows)
+    if pinned is not None and (pinned.mixing is not None or 2 * len(pinned.index) > rows.shape[1]):
+        return Matrix(free), free @ free.T
     gram = gram[places[:, None], places]
-    if pinned is None:
-        return gram
-    columns = jacobian.entries[places[:, None], pinned.index]
-    return gram.addmm_(columns, columns.T, alpha=-1)
+    if pinned is not None:
+        held = rows.index_select(1, pinned.index)
+        gram.addmm_(held, held.T, alpha=-1)
+    return Matrix(free), gram
 
 
 def _sample(problem: ScaledSubproblem, sample: RowSample, face: Face) -> RowSample | None:
