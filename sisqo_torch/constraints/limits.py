@@ -44,9 +44,7 @@ class Limited:
         upper = math.inf if self.upper is None else self.upper
         for name, limit, empty in (("lower", lower, math.inf), ("upper", upper, -math.inf)):
             if _anywhere((limit != limit) | (limit == empty)):
-                raise ValueError(
-                    f"Invalid {name} limit: it is NaN or {empty:+}. For no limit, pass {-empty:+}."
-                )
+                raise ValueError(f"Invalid {name} limit: it is NaN or {empty:+}. For no limit, pass {-empty:+}.")
         if isinstance(lower, Tensor) and isinstance(upper, Tensor):
             if not _broadcast(lower.shape, upper.shape):
                 shapes = f"{tuple(lower.shape)} and {tuple(upper.shape)}"

@@ -45,6 +45,7 @@ class Taken(NamedTuple):
     y: Tensor
     dual_force: Tensor | None  # Jᵀδ, in `variables`; it may be overwritten
     variables: Variables
+    t: float  # as in `Hessian`, which the step may have stiffened
     linear: bool  # c followed its linearization closely along the step
     carries_over: bool  # the next step starts from `y`, not from zero
 

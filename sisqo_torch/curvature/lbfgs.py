@@ -39,7 +39,7 @@ class LBFGS(Curvature):
         here.products += 1
         change = point.gradient_after(step) - point.gradient + (force - here.transpose(taken.y))
         change = change if scale is None else change * (scale > 0)
-        stated = step / self._t
+        stated = step / taken.t
         if isinstance(mixing, LowRankRoot):
             stated = mixing._replace(weights=(1 + mixing.weights) ** -2 - 1)(stated)
         found, expected = here.ranks.read(maxima=[torch.dot(step, change), torch.dot(step, stated)])

@@ -49,6 +49,15 @@ class Scaled(NamedTuple):
         """The ‖c‖ that it takes a change of typical size in each row's parameters to undo."""
         return self.x_norm * math.sqrt(self.linearization.working_count / len(self.linearization.x))
 
+    @property
+    def is_far(self) -> bool:
+        return self.c_norm > 1e-2 * self.typical
+
+    @property
+    def is_violated(self) -> bool:
+        """Beyond all doubt about rounding."""
+        return self.c_norm > 100 * self.noise
+
     def to_step(self, d: Tensor) -> Tensor:
         x, box = self.linearization.x, self.linearization.flat.box
         step = self.held.variables.to_parameters(d).to(x.dtype)

@@ -96,7 +96,7 @@ class Alerts(Part):
                 if found := self._diagnosed(name):
                     return found
         due = self.strict_steps > _STALLED_STEPS and self.strict_steps % _KINK_INTERVAL == 0 and not explained
-        if due and _is_far(self._scaled) and not continuity.keeps_changing and self._holds(Row.has_kink, names[0]):
+        if due and self._scaled.is_far and not continuity.keeps_changing and self._holds(Row.has_kink, names[0]):
             return "kink", names[0]
         if self.overpowered >= _OVERPOWERED_STEPS and not given & {"overpowered", *_EXPLAIN_A_STALL}:
             return "overpowered", ""
@@ -128,11 +128,6 @@ class Alerts(Part):
         return leaves[sizes.index(max(sizes))].name or "constraint"
 
 
-def _is_far(scaled: Scaled) -> bool:
-    return scaled.c_norm > 1e-2 * scaled.typical
-
-
 def _is_stuck(scaled: Scaled, normal: Normal) -> bool:
     """A network near feasibility gains little per step too, so a small violation must be all but stationary."""
-    c_norm = scaled.c_norm
-    return c_norm > 100 * scaled.noise and normal.predicted_norm > (1 - (1e-2 if _is_far(scaled) else 1e-6)) * c_norm
+    return scaled.is_violated and normal.predicted_norm > (1 - (1e-2 if scaled.is_far else 1e-6)) * scaled.c_norm

@@ -22,6 +22,7 @@ from sisqo_torch.safeguards.correction import Correction, FactoredCorrection, Un
 from sisqo_torch.safeguards.damping import TrustRegion, Undamped
 from sisqo_torch.safeguards.gentle_start import AtOnce
 from sisqo_torch.safeguards.opposition import Opposition
+from sisqo_torch.safeguards.steering import Unsteered
 from sisqo_torch.safeguards.trial import Move
 from sisqo_torch.state import Kept, Part, State
 from sisqo_torch.step.iteration import Iteration, iterate
@@ -73,6 +74,9 @@ class Method(Part):
 
     def gentle_start(self, here: Linearization) -> AtOnce:
         return AtOnce(self.state)
+
+    def steering(self, scaled: Scaled) -> Unsteered:
+        return Unsteered(self.state)
 
     def correction(self, problem: ScaledSubproblem) -> Uncorrected:
         if not self.options.correction:
@@ -136,11 +140,11 @@ class Method(Part):
         damping = self.damping(scaled, continuity, gentle_start, boost) if options.damping else Undamped(self.state)
         unit = _MERIT_UNIT / (scaled.gradient_norm or 1.0) if self.relative_merit else 1.0
         merit = Merit(tau * unit, xi, self.kkt_norm)
-        search = limits.search(self.search(point, scaled, problem))
+        steering = self.steering(scaled)
+        search = limits.search(steering.search(self.search(point, scaled, problem)))
+        bounding = steering.around(limits.damping(scaled, damping))
 
-        done, active = limits.finish(
-            iterate(problem, merit, groups.beta, limits.damping(scaled, damping), search, options)
-        )
+        done, active = limits.finish(iterate(problem, merit, groups.beta, bounding, search, options))
 
         normal, direction, move = done.normal, done.direction, done.move
         on_face = scaled._replace(c=done.problem.data.c, c_norm=done.problem.data.c_norm)
@@ -151,7 +155,9 @@ class Method(Part):
         lasting = not continuity.keeps_changing
         opposition.learn(done.y, None if lasting else here.transpose(y))
         force, variables = direction.vectors.dual_force, scaled.held.variables
-        curvature.learn(point, Taken(move.step, y, force, variables, move.is_linear(scaled), lasting))
+        t, telling = done.problem.data.hessian.t, None if steering.restores else move.step
+        curvature.learn(point, Taken(telling, y, force, variables, t, move.is_linear(scaled), lasting))
+        steering.learn(move, groups.beta)
         damping.learn(done.problem, normal, move, direction.measures.uu, direction.status)
         gentle_start.learn(on_face, normal, done.problem.mu, lasting)
         route.learn(normal.iterations + direction.iterations + move.iterations, scaled.c_norm, done.problem.mu)

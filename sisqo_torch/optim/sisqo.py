@@ -21,6 +21,7 @@ from sisqo_torch.optim.method import Method
 from sisqo_torch.optim.replicas import Distribution
 from sisqo_torch.options import Options, is_number
 from sisqo_torch.safeguards.backtracking import Backtracking
+from sisqo_torch.safeguards.steering import Steering, Unsteered
 from sisqo_torch.state import State
 
 
@@ -42,6 +43,10 @@ class PaperMethod(Method):
     def first_radius(self, scaled: Scaled) -> float:
         """Where nothing watches the loss, a step of the parameters' own size could ruin it unseen."""
         return max((0.1 if self.relative_merit else 1.0) * scaled.x_norm, 1.0)
+
+    def steering(self, scaled: Scaled) -> Unsteered:
+        steered = isinstance(self._hessian, str) and self.options.damping
+        return Steering(self.state, scaled, self.options) if steered else Unsteered(self.state)
 
     def search(self, point: Point, scaled: Scaled, problem: ScaledSubproblem) -> Backtracking:
         lipschitz = AlongStep if self.options.local_curvature else TowardsRandomPoint

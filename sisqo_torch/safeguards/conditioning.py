@@ -49,7 +49,7 @@ class Conditioning(Part):
             self.runs_away = math.sqrt(square) > _RUNAWAY * max(self.first_norm, self.first_typical / 100)
 
     def learn(self, scaled: Scaled, normal: Normal, mu: float) -> None:
-        if scaled.c_norm <= 100 * scaled.noise or not normal.length:
+        if not scaled.is_violated or not normal.length:
             self.stretch = scaled.c.new_zeros(())
         else:
             self.least = min(self.least, normal.length / normal.w_norm)
@@ -57,4 +57,4 @@ class Conditioning(Part):
         if self.first_scale is None:
             self.first_scale = scaled.times_row_scale(torch.ones_like(scaled.linearization.c))
             self.first_typical = scaled.typical
-            self.first_norm = scaled.c_norm if scaled.c_norm > 100 * scaled.noise else 0.0
+            self.first_norm = scaled.c_norm if scaled.is_violated else 0.0

@@ -89,8 +89,10 @@ class TrustRegion(Undamped):
         return (sigma_squared + problem.mu) * length / (_AIM * self.radius) - sigma_squared
 
     def learn(self, problem: ScaledSubproblem, normal: Normal, move: Move, uu: float, status: Status) -> None:
-        if normal.length:
-            self._resize(problem.data.c_norm, normal, move, uu)
+        if normal.length and (share := problem.face.violated_share):
+            # The way to a limit that is not yet reached counts as tangential.
+            due = normal._replace(length=share * normal.length, predicted_norm=share * normal.predicted_norm)
+            self._resize(share * problem.data.c_norm, due, move, uu + (1 - share**2) * normal.length**2)
         wanted = max(self._damping_to_fit(problem, normal), problem.mu / _MOST_FALL)
         if Status.ITERATION_LIMIT in (normal.status, status):
             wanted = max(wanted, min(2 * problem.mu, 1e-2))  # more damping makes the solves easier

@@ -121,7 +121,7 @@ class GentleStart(AtOnce):
             return
         self._rows.learn(scaled, normal, mu)
         gain, real_gain = scaled.c_norm - normal.residual_norm, scaled.c_norm - normal.predicted_norm
-        if lasting and scaled.c_norm > 100 * scaled.noise and real_gain > _SATISFIED * gain > 0:
+        if lasting and scaled.is_violated and real_gain > _SATISFIED * gain > 0:
             self.progress += _RELEASE
 
 

@@ -36,7 +36,9 @@ class Program:
     @staticmethod
     def around(values, width, rng):
         sides = [values + sign * width * rng.uniform(0.05, 0.5, len(values)) for sign in (-1, 1)]
-        return [np.where(rng.random(len(values)) < 0.3, s * np.inf, side) for s, side in zip((-1, 1), sides, strict=True)]
+        return [
+            np.where(rng.random(len(values)) < 0.3, s * np.inf, side) for s, side in zip((-1, 1), sides, strict=True)
+        ]
 
     def by_scipy(self, start):
         """SLSQP, with the bounds as rows so that it gives their multipliers."""

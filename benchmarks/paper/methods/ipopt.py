@@ -16,7 +16,7 @@ from benchmarks.paper.problems.cutest import CutestProblem
 HESSIAN_ROWS = 64
 
 
-class _TorchFunction(casadi.Callback):
+class TorchFunction(casadi.Callback):
     """A CasADi function of vectors that torch evaluates. Each dense result is read at its declared nonzeros."""
 
     def __init__(
@@ -74,12 +74,12 @@ def run_ipopt(problem: CutestProblem, *, max_iterations: int = MAX_ITERATIONS) -
     # At a random point, the only zeros are the structural ones.
     x, y = torch.rand(n + m, generator=torch.Generator().manual_seed(0), dtype=start.dtype).to(start).split([n, m])
     hessian_pattern = _pattern(hessian(x, x[:0], x[:1], y)[0].triu())
-    objective = _TorchFunction("f", lambda x: [problem.objective(x)], [n], [dense(1)], start)
-    constraint = _TorchFunction("g", lambda x: [problem.constraint(x)], [n], [dense(m)], start)
+    objective = TorchFunction("f", lambda x: [problem.objective(x)], [n], [dense(1)], start)
+    constraint = TorchFunction("g", lambda x: [problem.constraint(x)], [n], [dense(m)], start)
     options: dict[str, Any] = {
-        "grad_f": _TorchFunction("grad_f", gradient, [n, 0], [dense(1), dense(n)], start),
-        "jac_g": _TorchFunction("jac_g", jacobian, [n, 0], [dense(m), _pattern(problem.jacobian(x))], start),
-        "hess_lag": _TorchFunction("hess_lag", hessian, [n, 0, 1, m], [hessian_pattern], start),
+        "grad_f": TorchFunction("grad_f", gradient, [n, 0], [dense(1), dense(n)], start),
+        "jac_g": TorchFunction("jac_g", jacobian, [n, 0], [dense(m), _pattern(problem.jacobian(x))], start),
+        "hess_lag": TorchFunction("hess_lag", hessian, [n, 0, 1, m], [hessian_pattern], start),
         "no_nlp_grad": True,
         "calc_lam_p": False,
         "print_time": False,

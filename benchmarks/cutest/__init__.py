@@ -1,0 +1,1 @@
+"""Problems with inequalities and bounds from CUTEst, against IPOPT."""
