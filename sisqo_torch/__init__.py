@@ -1,6 +1,6 @@
 """PyTorch optimizers that train under exact nonlinear constraints."""
 
-from sisqo_torch.constraints.declarations import Bounds, Constraint, PointwiseConstraint
+from sisqo_torch.constraints.declarations import Bounds, Constraint, ExpectedConstraint, PointwiseConstraint
 from sisqo_torch.diagnostics import kkt_error
 from sisqo_torch.optim.adam import SISQOAdam
 from sisqo_torch.optim.gauss_newton import SISQOGaussNewton
@@ -13,6 +13,7 @@ __all__ = [
     "Bounds",
     "Constraint",
     "ConstraintWarning",
+    "ExpectedConstraint",
     "Options",
     "PointwiseConstraint",
     "Report",

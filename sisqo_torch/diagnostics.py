@@ -10,7 +10,7 @@ from torch import Tensor
 from sisqo_torch.constraints.declarations import Constraints
 from sisqo_torch.curvature.base import Variables
 from sisqo_torch.derivatives.arithmetic import ExactArithmetic
-from sisqo_torch.derivatives.linearization import ConstraintSet, Linearization
+from sisqo_torch.derivatives.linearization import ConstraintSet, Linearization, linearize_alone
 from sisqo_torch.flat import FlatParameters
 from sisqo_torch.jacobian.assembly import Effort, scale, subproblem
 from sisqo_torch.jacobian.choice import Choice
@@ -19,7 +19,6 @@ from sisqo_torch.jacobian.whole import whole_solve
 from sisqo_torch.linalg.least_squares import dense_remainder, iterative_remainder
 from sisqo_torch.linalg.system import NotFinite
 from sisqo_torch.options import Options
-from sisqo_torch.ranks import ALONE
 from sisqo_torch.safeguards.damping import solvable_damping
 from sisqo_torch.state import State
 from sisqo_torch.step.parts import Hessian
@@ -27,6 +26,7 @@ from sisqo_torch.step.parts import Hessian
 _MOST_DENSE_ROWS = 1024
 _MOST_DENSE_ENTRIES = 2**24
 _MOST_FACES = 2000
+_BATCHES = 256
 
 
 def kkt_error(params: Iterable[Any], constraints: Constraints) -> tuple[float, float]:
@@ -37,7 +37,7 @@ def kkt_error(params: Iterable[Any], constraints: Constraints) -> tuple[float, f
     limit excuses none of the gradient that it has room for.
 
     g is read from `.grad`, so call `backward()` on the full loss first. Nothing is changed, and only this
-    process's constraints are seen.
+    process's constraints are seen. An expectation is averaged over 256 of its batches.
 
     Args:
         params: parameters, named parameters or parameter groups.
@@ -52,7 +52,7 @@ def kkt_error(params: Iterable[Any], constraints: Constraints) -> tuple[float, f
         if not gradient.isfinite().all():
             raise ValueError("The gradient is not finite (NaN or inf).")
         with flat.visiting(x, x):
-            here = Linearization(rows, flat, ALONE, seed=0)
+            here = linearize_alone(rows, flat, seed=0, batches=_BATCHES)
             with here.explaining():
                 feasibility = max(here.violation(), (here.x - x).abs().max().item())
                 return feasibility, (_stationarity if here.limits is None else _projected_gradient)(here, gradient)

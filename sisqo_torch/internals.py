@@ -1,5 +1,6 @@
 """Every private part of torch that the package relies on. A test fails if one of them goes missing."""
 
+import copy
 from collections.abc import Sequence
 from contextlib import AbstractContextManager
 from typing import Any
@@ -48,6 +49,15 @@ def has_no_memory(tensor: Tensor) -> bool:
 def matrix_operand(node: Any, right: bool) -> Tensor:
     """An operand that an `mm` or `addmm` node has saved. Each is saved if the other requires a gradient."""
     return node._saved_mat2 if right else node._saved_mat1 if len(node.next_functions) == 3 else node._saved_self
+
+
+def with_own_workers(loader: Any) -> Any:
+    """A `DataLoader` with persistent workers has one iterator, which each `iter` resets for all its users."""
+    if not getattr(loader, "persistent_workers", False):
+        return loader
+    twin = copy.copy(loader)
+    twin._iterator = None
+    return twin
 
 
 # Even under no_sync() these two communicate, which would hang if one rank called the module less often.

@@ -37,6 +37,10 @@ class Ranks:
         """Sum, in place, a quantity to which each shard of the constraint rows contributes."""
         return partial
 
+    def pooled(self, own: Tensor) -> Tensor:
+        """Sum, in place, what each rank found on its own data."""
+        return own
+
     def read(self, sums: Sequence[Tensor] = (), maxima: Sequence[Tensor] = ()) -> list[float]:
         """Bring scalars to the host in one transfer: `sums` added over shards, then `maxima` at their largest."""
         scalars = [*sums, *maxima]
@@ -110,9 +114,11 @@ class ProcessGroupRanks(Ranks):
         self._deferred: Exception | None = None
 
     def total(self, partial: Tensor) -> Tensor:
-        if self.sharded:
-            dist.all_reduce(partial, group=self.group)
-        return partial
+        return self.pooled(partial) if self.sharded else partial
+
+    def pooled(self, own: Tensor) -> Tensor:
+        dist.all_reduce(own, group=self.group)
+        return own
 
     def read(self, sums: Sequence[Tensor] = (), maxima: Sequence[Tensor] = ()) -> list[float]:
         failed = torch.full((), self._deferred is not None, dtype=widest_dtype(self.device), device=self.device)

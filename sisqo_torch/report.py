@@ -20,6 +20,8 @@ class Report:
         step: steps taken so far, this one included.
         violation: the largest |c|, or distance outside the limits, at the start of the step.
         violations: the same for each named constraint.
+        estimates: for each `ExpectedConstraint`, the flattened estimate of its mean at the start of the step.
+        standard_errors: those of `estimates`.
         active_rows: inequalities that the step held at a limit.
         active_bounds: entries of the parameters that it held at one of their `Bounds`.
         outcome: `"accepted"`: a termination test passed. `"stationary"`: nothing was left to gain at working
@@ -49,6 +51,8 @@ class Report:
     step: int
     violation: float
     violations: dict[str, float] = field(default_factory=dict)
+    estimates: dict[str, tuple[float, ...]] = field(default_factory=dict)
+    standard_errors: dict[str, tuple[float, ...]] = field(default_factory=dict)
     active_rows: int = 0
     active_bounds: int = 0
     outcome: Outcome
@@ -84,13 +88,15 @@ class Restoration:
     """The record of `restore_feasibility`.
 
     Attributes:
-        converged: whether `violation` is at most the tolerance.
-        violation: the largest |c| afterwards.
-        initial_violation: the largest |c| before.
+        converged: whether `violation` is at most the tolerance, with two standard errors added to each estimate.
+        violation: the largest violation afterwards.
+        initial_violation: the same before.
         steps: normal steps tried.
+        standard_error: the largest among the estimates of `ExpectedConstraint`s afterwards.
     """
 
     converged: bool
     violation: float
     initial_violation: float
     steps: int
+    standard_error: float = 0.0

@@ -22,19 +22,19 @@ class State:
     """`shared` belongs to the whole problem, and `entries` holds one dict for each trainable parameter."""
 
     def __init__(self, shared: dict[str, Any], entries: Sequence[dict[str, Any]], flat: FlatParameters) -> None:
-        self.shared, self.entries, self._flat = dict(shared), [dict(entry) for entry in entries], flat
+        self.shared, self.entries, self.flat = dict(shared), [dict(entry) for entry in entries], flat
 
     def mark(self) -> Callable[[], None]:
         """Return what undoes all later assignments."""
-        earlier = State(self.shared, self.entries, self._flat)
+        earlier = State(self.shared, self.entries, self.flat)
         return lambda: vars(self).update(vars(earlier))
 
     def gather(self, name: str) -> Tensor:
         """Join the parameters' tensors of this name into a new vector."""
-        return self._flat.join([entry[name] for entry in self.entries])
+        return self.flat.join([entry[name] for entry in self.entries])
 
     def scatter(self, name: str, vector: Tensor) -> None:
-        for entry, piece in zip(self.entries, self._flat.split(vector), strict=True):
+        for entry, piece in zip(self.entries, self.flat.split(vector), strict=True):
             entry[name] = piece
 
 

@@ -38,7 +38,8 @@ def attach(
     """Write scalars to a `SummaryWriter` after every `every`-th step. Call `.remove()` on the result to stop.
 
     The tags are `<prefix>/<field of Report>`, `<prefix>/violation/<constraint name>` and `<prefix>/test`, which is
-    1 for TT1, 2 for TT2 and 0 for neither.
+    1 for TT1, 2 for TT2 and 0 for neither. Expectations add `<prefix>/estimate/<name>/<row>`, and the same for
+    `standard_error`.
     """
     inner = getattr(optimizer, "optimizer", optimizer)  # Accelerate and Lightning wrap it
     if not isinstance(inner, ConstrainedOptimizer):
@@ -59,4 +60,6 @@ def attach(
 
 def _scalars(report: Report) -> dict[str, float]:
     named = {f"violation/{name}": value for name, value in report.violations.items()}
+    for tag, found in (("estimate", report.estimates), ("standard_error", report.standard_errors)):
+        named |= {f"{tag}/{name}/{row}": value for name, values in found.items() for row, value in enumerate(values)}
     return {field: getattr(report, field) for field in _FIELDS} | named | {"test": _TEST_NUMBERS[report.test]}

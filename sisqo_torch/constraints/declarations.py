@@ -90,6 +90,37 @@ class PointwiseConstraint(Constraint):
             raise ValueError(f"The tensors of a PointwiseConstraint must have equally many points, not {lengths}.")
 
 
+class ExpectedConstraint(Constraint):
+    """Requires the mean of `fn(input, batch)` over `batches` to be zero, or to lie between `lower` and `upper`.
+
+    Each step draws one batch. A rate that has no derivative can borrow that of a smooth surrogate, as in
+    `hard + (soft - soft.detach())`: its value then decides feasibility, and the surrogate gives the direction.
+
+    Args:
+        fn: returns the batch's means, in the same shapes for every batch. A NaN, as for an absent group, is skipped.
+        input: the module or tensor that `fn` takes.
+        batches: any iterable, such as a `DataLoader` or an endless generator. It is restarted when it runs out, and
+            each batch is passed on with its tensors on the parameters' device.
+        lower, upper: as for `Constraint`.
+
+    Example:
+        >>> fair = ExpectedConstraint(gap, model, loader, lower=-0.02, upper=0.02)
+    """
+
+    def __init__(
+        self,
+        fn: Callable[[Any, Any], Any],
+        input: nn.Module | Tensor,
+        batches: Iterable[Any],
+        lower: Limit = None,
+        upper: Limit = None,
+    ) -> None:
+        super().__init__(fn, input, lower=lower, upper=upper)
+        if not (isinstance(batches, Iterable) or hasattr(batches, "__getitem__")):
+            raise TypeError(f"Invalid batches: a {type(batches).__name__} (expected an iterable, such as a DataLoader)")
+        self.batches = batches
+
+
 class Bounds(Limited):
     """Keeps parameters between `lower` and `upper` exactly: no function is ever evaluated outside them.
 

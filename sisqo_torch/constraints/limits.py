@@ -23,6 +23,11 @@ class Limits(NamedTuple):
         """The distance beyond the limits: positive above them, and negative below."""
         return values - values.clamp(self.lower, self.upper)
 
+    def gaps(self, values: Tensor) -> Tensor:
+        """The values less their nearer limits, or 0 where there is none."""
+        nearer = torch.where(values - self.lower < self.upper - values, self.lower, self.upper)
+        return (values - nearer).nan_to_num_(0.0, 0.0, 0.0)
+
 
 class Limited:
     """A declaration with limits. They are read at every step, so they may change between steps."""

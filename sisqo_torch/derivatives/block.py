@@ -167,7 +167,7 @@ class Block:
             matrix = self.c.new_zeros(factors.shape)
             factors.write(matrix)
             return matrix
-        if function.batches_rows is not False:
+        if function.batches_rows is not False and len(self.c if chosen is None else chosen) > 1:
             try:
                 with function.named:
                     return self._batched(chosen)

@@ -20,10 +20,11 @@ _OPT_OUT = "To go on regardless, pass options=Options(check_derivatives=False)."
 _outside_the_domain = suppress(RuntimeError, ValueError, AssertionError)
 
 
-def check_derivatives(block: Block, x: Tensor) -> bool:
+def check_derivatives(block: Block, x: Tensor, allow_steps: bool = False) -> bool:
     """Raise if the function is not repeatable or Jᵀw is wrong. If only Jv is wrong, take it from differences.
 
-    Return False if NaN or inf, which the step itself reports, left nothing to check.
+    Return False if NaN or inf, which the step itself reports, left nothing to check. With `allow_steps`, a row whose
+    value is piecewise constant may have any derivative.
     """
     generator = torch.Generator(x.device).manual_seed(0)
 
@@ -47,6 +48,10 @@ def check_derivatives(block: Block, x: Tensor) -> bool:
     with _outside_the_domain, block.moved_to(x + _WIDEST * random_direction()) as nearby:
         _check_forward_product(nearby, weights, direction, _slopes(nearby, weights, direction))
 
+    if allow_steps:
+        for _ in range(_MOST_DIRECTIONS):
+            weights = weights * ~_stays(block, x, random_direction())
+        slopes = _slopes(block, weights, direction)
     suspected = False
     for _ in range(_MOST_DIRECTIONS):
         error = _finite_difference_error(block, x, weights, direction, slopes)
@@ -68,6 +73,14 @@ def check_derivatives(block: Block, x: Tensor) -> bool:
 def _slopes(block: Block, weights: Tensor, direction: Tensor) -> Tensor:
     """wᵀJv for each row w of `weights`, by way of Jᵀw."""
     return torch.stack([torch.dot(block.transpose(w), direction) for w in weights])
+
+
+def _stays(block: Block, x: Tensor, direction: Tensor) -> Tensor:
+    """The rows that the least of moves leaves where they are."""
+    with _outside_the_domain:
+        change = block.value_at(x + block.eps ** (2 / 3) * direction) - block.c
+        return change.abs() <= 2 * block.eps * block.c.abs().clamp_min(1)
+    return torch.zeros_like(block.c, dtype=torch.bool)
 
 
 def _check_repeatable(block: Block) -> None:

@@ -11,7 +11,8 @@ from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 
 from sisqo_torch import internals
-from sisqo_torch.constraints.declarations import Constraint, Declaration, PointwiseConstraint
+from sisqo_torch.constraints.batches import Batches
+from sisqo_torch.constraints.declarations import Constraint, Declaration, ExpectedConstraint, PointwiseConstraint
 from sisqo_torch.constraints.structure import Leaf, join, label, take_apart
 from sisqo_torch.derivatives.isolation import ModuleShield, RandomState
 from sisqo_torch.derivatives.points import Structure
@@ -74,12 +75,16 @@ class ConstraintFunction:
             )
         self.name, self.declaration, self.named = name, declaration, Naming(name)
         self.pointwise = isinstance(declaration, PointwiseConstraint)
-        self.route: Route = "func" if isinstance(declaration, Constraint) and declaration.inputs else "autograd"
+        self.batches = Batches(name, declaration.batches) if isinstance(declaration, ExpectedConstraint) else None
+        self.batch: Any = None  # the one that calls are made on
+        self.shapes: list[tuple[int, ...]] = []  # of its value on the first
+        has_inputs = isinstance(declaration, Constraint) and declaration.inputs
+        self.route: Route = "func" if has_inputs and self.batches is None else "autograd"
         self.proven_route: Route | None = None  # the one whose backward pass has run
         self.batches_rows: bool | None = None  # whether vmap gets J right; not known at first
         self.uses_differences = False
         self.checked = False
-        self.by_points = True  # until its rows prove not to come in factors
+        self.by_points = self.batches is None  # until its rows prove not to come in factors
         self.structure: Structure | None = None
         self.shield = ModuleShield(unwrap=True)
         self.backward_shield = ModuleShield(unwrap=True)  # activation checkpointing runs modules again there
@@ -132,6 +137,7 @@ class ConstraintFunction:
 
     def call(self, inputs: list[Any], like: Tensor) -> Value:
         """Evaluate, and lay the result out as rows with the dtype and device of `like`."""
+        inputs = inputs if self.batches is None else [*inputs, self.batch]
         return self.lay_out(self._over_points(*inputs) if self.pointwise else self.fn(*inputs), like)
 
     def lay_out(self, result: object, like: Tensor) -> Value:

@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import torch
@@ -19,6 +19,7 @@ from sisqo_torch.derivatives.check import check_derivatives
 from sisqo_torch.derivatives.factors import Factors, Plain
 from sisqo_torch.derivatives.function import ConstraintFunction
 from sisqo_torch.derivatives.isolation import RandomState
+from sisqo_torch.derivatives.sampling import EstimatedBlock, Sampler
 from sisqo_torch.flat import FlatParameters
 from sisqo_torch.linalg.system import NotFinite
 from sisqo_torch.ranks import ALONE, Ranks, largest, widest_dtype
@@ -36,6 +37,7 @@ class ConstraintSet:
         self.declared = declared = Declared(constraints)
         named = list(zip(declared.names, declared.items, strict=True))
         self.functions = [ConstraintFunction(name, item) for name, item in named if not isinstance(item, Bounds)]
+        self.expected = [function for function in self.functions if function.batches is not None]
         self.bounds = BoundSet({name: item for name, item in named if isinstance(item, Bounds)})
 
     @property
@@ -49,7 +51,7 @@ class Linearization:
     `values` is what the functions returned, and `c` is how far that lies outside `limits`, if there are any.
 
     `seed` selects the random numbers that the functions see, so that they are deterministic within a step. With
-    `check`, functions whose derivatives have not been checked yet are checked.
+    `check`, functions whose derivatives have not been checked yet are checked. `estimates` stand for the expectations.
 
     With several ranks, an error in a function is held back until the next `ranks.read`, where all of them raise.
     """
@@ -63,12 +65,13 @@ class Linearization:
         *,
         x: Tensor | None = None,
         check: bool = False,
+        estimates: Sequence[EstimatedBlock] = (),
     ) -> None:
         self.flat, self.ranks, self.x = flat, ranks, flat.values() if x is None else x
         self.products = 0
         self.last_visit: tuple[Tensor, Tensor] | None = None  # of `value_at`: the point and the value
         self._factors: list[Factors] = []
-        self._constraints, self.seed = constraints, seed
+        self._constraints, self.seed, self.estimates = constraints, seed, estimates
         try:
             blocks = self._linearized(check)
             self.limits = self._limits(blocks)
@@ -89,10 +92,14 @@ class Linearization:
         self.nesting = constraints.declared.nest({block.function.name: block.nesting for block in blocks})
         self.leaves = tuple(leaf for block in blocks for leaf in block.leaves)
 
-    def _linearized(self, check: bool) -> list[Block]:
-        ranks, blocks = self.ranks, []
+    def _linearized(self, check: bool) -> list[Block | EstimatedBlock]:
+        ranks, estimates = self.ranks, iter(self.estimates)
+        blocks: list[Block | EstimatedBlock] = []
         seed = self.seed * ranks.size + ranks.rank if ranks.sharded else self.seed
         for index, function in enumerate(self._constraints.functions):
+            if function.batches is not None:
+                blocks.append(next(estimates))
+                continue
             random = RandomState(self.flat.device, _SEED + seed + index * _SEED_STRIDE)
             with function.named:
                 block = Block(function, self.flat, self.x, random)
@@ -101,7 +108,7 @@ class Linearization:
             blocks.append(block)
         return blocks
 
-    def _limits(self, blocks: list[Block]) -> Limits | None:
+    def _limits(self, blocks: list[Block | EstimatedBlock]) -> Limits | None:
         if not self._constraints.has_limits:
             return None
         found = [pair for block in blocks for pair in over_rows(block.function.declaration, block.leaves, self.x)]
@@ -116,9 +123,28 @@ class Linearization:
             fixed, count = map(round, self.ranks.read([mask.sum().to(self.x.dtype) for mask in (equal, self.pressing)]))
             self.working_count = min(fixed + max(_SPARE_ROWS * (count - fixed), _LEAST_WORKING_ROWS), self.row_count)
 
-    def again(self) -> "Linearization":
-        """Linearize at what the parameters hold now, with the same random draws."""
-        return Linearization(self._constraints, self.flat, self.ranks, self.seed)
+    def again(self, bends: bool = True) -> "Linearization":
+        """Linearize at what the parameters hold now, with the same draws. Without `bends`, estimates stay linear."""
+        x = self.flat.values()
+        estimates = [block.moved(x, self.ranks if bends else None) for block in self.estimates]
+        return Linearization(self._constraints, self.flat, self.ranks, self.seed, x=x, estimates=estimates)
+
+    @property
+    def has_exact_rows(self) -> bool:
+        """On any rank."""
+        copies = self.ranks.size if self.ranks.sharded else 1
+        return self.row_count > copies * sum(len(block.c) for block in self.estimates)
+
+    def spans(self) -> list[tuple[Block | EstimatedBlock, slice]]:
+        ends = [0, *itertools.accumulate(self._sizes)]
+        return list(zip(self.blocks, map(slice, ends, ends[1:]), strict=True))
+
+    def estimated_spans(self) -> list[tuple[EstimatedBlock, slice]]:
+        return [(block, rows) for block, rows in self.spans() if isinstance(block, EstimatedBlock)]
+
+    def standard_errors(self) -> Tensor:
+        errors = [torch.zeros_like(b.c) if isinstance(b, Block) else b.variance.sqrt() for b in self.blocks]
+        return self._join(errors)
 
     def _scalar(self, value: float) -> Tensor:
         return self.x.new_full((), value, dtype=widest_dtype(self.x.device))
@@ -172,7 +198,7 @@ class Linearization:
             return torch.zeros_like(self.x)
         try:
             pieces = (w,) if len(self.blocks) == 1 else w.split_with_sizes(self._sizes)
-            sources: Sequence[Block | Factors] = self._factors or self.blocks
+            sources: Sequence[Block | EstimatedBlock | Factors] = self._factors or self.blocks
             first, *rest = sources
             total = _unshared(first.transpose(pieces[0]), w)
             for source, piece in zip(rest, pieces[1:], strict=True):
@@ -229,8 +255,9 @@ class Linearization:
 
     def value_at(self, point: Tensor) -> Tensor:
         try:
-            with self.flat.visiting(point, self.x):
-                self.last_visit = point, self._join([block.value_here() for block in self.blocks])
+            with self.flat.visiting(point, self.x) if len(self.blocks) > len(self.estimates) else nullcontext():
+                values = [b.value_here() if isinstance(b, Block) else b.value_at(point) for b in self.blocks]
+            self.last_visit = point, self._join(values)
             return self.last_visit[1]
         except Exception as error:
             self.ranks.defer(error)
@@ -252,6 +279,13 @@ class Linearization:
                 f"{label(faulty[0].function.name)} has a derivative that is not finite (NaN or inf) at the current "
                 "parameters. Look for sqrt, norm, log or a division at zero."
             ) from None
+
+
+def linearize_alone(constraints: ConstraintSet, flat: FlatParameters, seed: int, batches: int) -> Linearization:
+    """Evaluate outside a step, without communicating. Expectations are averaged over that many batches."""
+    x = flat.values()
+    estimates = [Sampler(each, flat, x, ALONE, seed, False).estimate(batches, batches) for each in constraints.expected]
+    return Linearization(constraints, flat, ALONE, seed, x=x, estimates=estimates)
 
 
 def _unshared(product: Tensor, given: Tensor) -> Tensor:

@@ -80,7 +80,9 @@ def scale(
 ) -> Scaled:
     """`gradient` stands for g + Jᵀy, and `force` is the exact Jᵀy. The step aims at c = `left_alone`, or 0."""
     held = route.current(here, variables, rates)
-    rows, c = route.row_scale, here.c if left_alone is None else here.c - left_alone
+    rows, c = route.row_scale, here.c
+    if left_alone is not None:
+        c = c - left_alone if here.limits is None else here.limits.outside(here.values - left_alone)
     c, scaled_y = (c, y) if rows is None else (c * rows, y / rows)
     c, scaled_y, b = (vector.to(held.dtype) for vector in (c, scaled_y, held.variables.from_gradient(gradient)))
     errors = [held.jacobian.local_transpose(scaled_y).sub_(held.variables.from_gradient(force))] if held.age else []

@@ -14,10 +14,12 @@ from torch import Tensor
 from sisqo_torch.jacobian.assembly import Scaled
 from sisqo_torch.jacobian.face import Face
 from sisqo_torch.jacobian.pinned import Pinned
+from sisqo_torch.jacobian.products import KeptRows
 from sisqo_torch.jacobian.restriction import restricted
 from sisqo_torch.jacobian.sampled_subproblem import SampledSubproblem
 from sisqo_torch.jacobian.subproblem import ScaledSubproblem
 from sisqo_torch.jacobian.whole import whole_solve
+from sisqo_torch.linalg.roots import shifted_inverses
 from sisqo_torch.options import Options
 
 _PATIENCE = 2  # solves that may fail to lower the number of changes that are due
@@ -53,6 +55,7 @@ class Pivoting:
         self._below, self._above = torch.cat(below).to(data.b.dtype), torch.cat(above).to(data.b.dtype)
         self.fixed = torch.cat(fixed)
         self._posed: ScaledSubproblem | None = None
+        self._free_moves: Tensor | None = None  # of the kept rows, under the loss alone
         length = data.hessian.t * scaled.gradient_norm + scaled.c_norm
         self._tolerance = _ROUNDING * torch.finfo(data.b.dtype).eps * length
 
@@ -96,6 +99,27 @@ class Pivoting:
         return self._posed
 
     def _solved(self, sides: Tensor, mu: float) -> Found:
+        by_gram = self._problem.solver.factored and self._box is None and self._problem.data.hessian.product is None
+        duals, moves = self._from_gram(sides, mu) if by_gram else self._from_products(sides, mu)
+        duals = duals * sides
+        leaving = (duals < -self._tolerance / self._problem.data.hessian.t) & ~self.fixed
+        return Found(duals, leaving, self._crossed(moves).masked_fill_(sides != 0, 0))
+
+    def _from_gram(self, sides: Tensor, mu: float) -> tuple[Tensor, Tensor]:
+        """The same as `_from_products`, without a vector of the parameters' size."""
+        (jacobian, hessian, _, _, b, y, _), gram = self._problem.data, self._problem.solver.gram
+        assert isinstance(jacobian, KeptRows) and gram is not None
+        rows, t, zero = jacobian.rows, hessian.t, torch.zeros_like(y)
+        if self._free_moves is None:
+            self._free_moves = torch.addmv(jacobian.entries @ b, gram, y[rows], beta=-t, alpha=t)
+        places = sides[rows].nonzero()[:, 0]
+        block, reached = gram[places], (self._gaps(sides)[rows] + self._free_moves)[places]
+        w = shifted_inverses(block[:, places])(mu)(reached)
+        self.iterations += 1
+        return zero.index_copy(0, rows[places], w / t), zero.index_copy(0, rows, self._free_moves - w @ block)
+
+    def _from_products(self, sides: Tensor, mu: float) -> tuple[Tensor, Tensor]:
+        """Return the multipliers on a face, and how far its direction moves each row and bounded variable."""
         data, posed = self._problem.data, self.posed(sides, mu)
         face, whole = posed.face, whole_solve(posed, self._options)
         self.iterations += whole.iterations
@@ -104,9 +128,7 @@ class Pivoting:
         if self._box is not None:
             moves = torch.cat([moves, self._variables.to_parameters(d)[self._box.index]])
             duals = torch.cat([duals, self.bound_multipliers(posed, data.transpose(duals - data.y) + data.hessian(d))])
-        duals = duals * sides
-        leaving = (duals < -self._tolerance / data.hessian.t) & ~self.fixed
-        return Found(duals, leaving, self._crossed(moves).masked_fill_(sides != 0, 0))
+        return duals, moves
 
     def bound_multipliers(self, posed: ScaledSubproblem, change: Tensor) -> Tensor:
         """For each bounded variable, given what has been added to g + Jᵀy."""

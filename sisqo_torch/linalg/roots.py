@@ -80,7 +80,7 @@ def shifted_inverses(gram: Tensor) -> Callable[[float], Operator]:
         matrix, limits = gram.clone(), torch.finfo(gram.dtype)
         matrix.diagonal().add_((4 * limits.eps * (gram.trace() + 1)).clamp_min(shift))
         factor = torch.linalg.cholesky_ex(matrix).L
-        return lambda w: _divided(_divided(w, factor.T, upper=True), factor, upper=False)
+        return lambda w: torch.cholesky_solve(torch.atleast_2d(w).T, factor).T.view_as(w)
 
     return inverse
 

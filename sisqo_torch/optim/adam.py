@@ -58,12 +58,11 @@ class AdamMethod(Method):
         )
 
     def gentle_start(self, here: Linearization) -> AtOnce:
+        """Expectations need none, since each step goes only part of their way."""
         steps = self.options.gentle_start_steps
-        return (
-            GentleStart(self.state, steps, self.warming_up)
-            if steps and self.options.damping and here.row_count
-            else AtOnce(self.state)
-        )
+        if steps and self.options.damping and here.has_exact_rows:
+            return GentleStart(self.state, steps, self.warming_up)
+        return AtOnce(self.state)
 
     def least_damping(self, here: Linearization, continuity: Fixed) -> float:
         """As the tangential step dies out, it can no longer undo the harm of long normal steps, so damp those more."""
@@ -76,7 +75,8 @@ class SISQOAdam(ConstrainedOptimizer):
 
     Args:
         params: parameters, named parameters or parameter groups.
-        constraints: a `Constraint`, a `PointwiseConstraint`, a function of no arguments, or a list or dict of them.
+        constraints: a `Constraint`, `PointwiseConstraint`, `ExpectedConstraint` or `Bounds`, a function of no arguments
+            that must be zero, or a list or dict of them.
         lr: scales the step along the constraints, but not the step towards them. A group at 0 stays put.
         betas: decay rates of the running means of the Lagrangian gradient and of its square.
         eps: added to the diagonal, as in Adam.

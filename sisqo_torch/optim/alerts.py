@@ -9,6 +9,7 @@ from sisqo_torch.optim.diagnosis import Row, worst_row
 from sisqo_torch.ranks import largest
 from sisqo_torch.report import Report
 from sisqo_torch.safeguards.continuity import Fixed
+from sisqo_torch.safeguards.tracking import is_surely_far
 from sisqo_torch.state import Kept, Part, State
 from sisqo_torch.step.parts import Normal
 
@@ -32,7 +33,8 @@ _MESSAGES = {
     "where it is met and it is enforced slowly and loosely. Return the terms themselves, not their squares or mean.",
     "noisy": "{label} is noisy: at the same parameters its value changes from step to step, and training does not "
     "make that change shrink. Each step now removes only a small share of it, so it holds on average and not for each "
-    "draw. For an exact constraint, evaluate it on fixed data and with dropout off.",
+    "draw. For an exact constraint, evaluate it on fixed data and with dropout off. For a mean over batches, use "
+    "ExpectedConstraint.",
     "overpowered": "The constraints seem to have overpowered the loss: they hold back much of its gradient, which "
     "has not become small. The model may be feasible but wrong, as u = 0 is for many equations. Check the "
     "fit. If it is poor, train for more steps, try another lr, or raise Options.gentle_start_steps.",
@@ -69,7 +71,9 @@ class Alerts(Part):
         return _MESSAGES[kind].format(label=named, name=name, violation=report.violation, tau=report.merit_parameter)
 
     def _count(self, report: Report, normal: Normal) -> None:
-        stuck = _is_stuck(self._scaled, normal)
+        stuck = _is_stuck(self._scaled, normal) and self._here.has_exact_rows
+        if self._here.estimates:  # their linear models promise progress whatever becomes of it
+            stuck |= is_surely_far(self._here)
         if report.violation < 0.9 * self.least_violation or not self.stalled:
             self.least_violation, self.stalled = report.violation, int(stuck)
         else:

@@ -2,7 +2,7 @@
 
 import copy
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from typing import Any, ClassVar, get_args
 
@@ -15,7 +15,8 @@ from sisqo_torch.constraints.declarations import Constraints
 from sisqo_torch.constraints.structure import Leaf, rebuild
 from sisqo_torch.curvature.base import Point
 from sisqo_torch.derivatives.arithmetic import ExactArithmetic
-from sisqo_torch.derivatives.linearization import ConstraintSet, Linearization
+from sisqo_torch.derivatives.linearization import ConstraintSet, Linearization, linearize_alone
+from sisqo_torch.derivatives.sampling import EstimatedBlock, Sampler
 from sisqo_torch.flat import FlatParameters
 from sisqo_torch.groups import Groups, check_group
 from sisqo_torch.jacobian.choice import Choice, JacobianChoice
@@ -23,11 +24,13 @@ from sisqo_torch.optim import checkpoint, store
 from sisqo_torch.optim.closure import Closure
 from sisqo_torch.optim.method import Method
 from sisqo_torch.optim.replicas import Distribution, check_agreement, connect, refuse_partitioning
-from sisqo_torch.optim.restoration import restore
+from sisqo_torch.optim.restoration import restore, shortfall
+from sisqo_torch.optim.restoration_of_means import restore_means
 from sisqo_torch.options import Options, is_number
-from sisqo_torch.ranks import ALONE, Ranks
+from sisqo_torch.ranks import Ranks
 from sisqo_torch.report import ConstraintWarning, Report, Restoration
 from sisqo_torch.safeguards.active_set import signed
+from sisqo_torch.safeguards.tracking import Tracking, described
 from sisqo_torch.state import State
 
 
@@ -87,7 +90,8 @@ class ConstrainedOptimizer(Optimizer):
             nested = rebuild(here.nesting, here.leaves, torch.zeros_like(here.c))
         else:
             leaves = tuple(Leaf(*leaf) for leaf in record["constraint_layout"])
-            y = signed(record["multipliers"], record.get("active_sides"))
+            y = record.get("mean_multipliers")
+            y = signed(record["multipliers"], record.get("active_sides")) if y is None else y.clone()
             nested = rebuild(record["constraint_nesting"], leaves, y)
         if not bounds.named:
             return nested
@@ -120,7 +124,9 @@ class ConstrainedOptimizer(Optimizer):
         method: Callable[[State, Groups], Method],
     ) -> None:
         state = store.opened(self.state, groups, self._moments)
-        here, violations = self._linearize(state, groups.flat, ranks, x, gradient)
+        estimates = list(map(Tracking(state).estimate, self._samplers(state, ranks, x)))
+        here, violations = self._linearize(state, ranks, x, gradient, estimates)
+        violations |= described(here)
         gradient = torch.zeros_like(x) if gradient is None else gradient
         point = Point(here, groups, gradient, x[:0], lambda d: objective.gradient_after(d, here))
         with here.explaining():
@@ -137,6 +143,7 @@ class ConstrainedOptimizer(Optimizer):
         """Take normal steps only, until the largest violation is at most `tol`. Warns if it falls short.
 
         The parameters end at the most feasible point found. The multipliers and the momentum stay as they are.
+        Expectations are averaged over up to 512 batches at a time, and count with two standard errors added.
         """
         if not (is_number(tol) and tol >= 0):
             raise ValueError(f"Invalid tol: {tol!r} (expected a finite number of at least 0)")
@@ -146,17 +153,17 @@ class ConstrainedOptimizer(Optimizer):
         flat = groups.flat
         with ExactArithmetic(flat.device), self._within_bounds(), self._atomically(flat) as x:
             state = store.opened(self.state, groups, self._moments)
-            here = self._linearize(state, flat, self._ranks(), x, None)[0]
-            with here.explaining():
-                result = restore(self._method(state, groups), here, tol, max_steps)
+            method, ranks = self._method(state, groups), self._ranks()
+
+            def linearize(x: Tensor, estimates: Sequence[EstimatedBlock]) -> Linearization:
+                return self._linearize(state, ranks, x, None, estimates)[0]
+
+            if samplers := self._samplers(state, ranks, x):
+                result = restore_means(method, samplers, linearize, tol, max_steps)
+            else:
+                result = restore(method, linearize(x, ()), tol, max_steps)
             if not result.converged:
-                warnings.warn(
-                    f"restore_feasibility could not reach tol={tol:g}: the violation is {result.violation:.2e} after "
-                    f"{result.steps} steps. The constraints may be infeasible, or tol may be below the rounding of "
-                    f"{flat.dtype}. Raise tol or max_steps, or use float64.",
-                    ConstraintWarning,
-                    stacklevel=3,
-                )
+                warnings.warn(shortfall(result, tol, flat.dtype), ConstraintWarning, stacklevel=3)
         return result
 
     @contextmanager
@@ -197,11 +204,14 @@ class ConstrainedOptimizer(Optimizer):
     def _record(self) -> dict[str, Any]:
         return store.find_record(self.state) or {}
 
+    def _samplers(self, state: State, ranks: Ranks, x: Tensor) -> list[Sampler]:
+        return Tracking(state).samplers(self._constraints.expected, x, ranks, self.options.check_derivatives)
+
     def _linearize(
-        self, state: State, flat: FlatParameters, ranks: Ranks, x: Tensor, gradient: Tensor | None
+        self, state: State, ranks: Ranks, x: Tensor, gradient: Tensor | None, estimates: Sequence[EstimatedBlock]
     ) -> tuple[Linearization, dict[str, Any]]:
         seed, check = state.shared.get("steps", 0), self.options.check_derivatives
-        here = Linearization(self._constraints, flat, ranks, seed, x=x, check=check)
+        here = Linearization(self._constraints, state.flat, ranks, seed, x=x, check=check, estimates=estimates)
         violations = here.violations()
         check_agreement(here, gradient)
         store.fit_to_rows(state, here)
@@ -211,7 +221,7 @@ class ConstrainedOptimizer(Optimizer):
         """Evaluate without communicating, for calls that only one rank may make."""
         flat = self._groups().flat
         with ExactArithmetic(flat.device):
-            return Linearization(self._constraints, flat, ALONE, seed)
+            return linearize_alone(self._constraints, flat, seed, batches=2)
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         if isinstance(param_group, dict):
@@ -263,6 +273,8 @@ class ConstrainedOptimizer(Optimizer):
 
     def _check_constraint_shapes(self, record: dict[str, Any]) -> None:
         if "constraint_layout" not in record or record.get("constraints_resized"):
+            return
+        if self._constraints.expected:  # a look at their shapes would use up a batch
             return
         try:
             leaves = self._linearize_alone(record["steps"] - 1).leaves

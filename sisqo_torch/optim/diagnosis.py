@@ -51,10 +51,10 @@ class Row:
 
 def worst_row(here: Linearization, name: str) -> Row | None:
     """Return the most violated row of the tensor that reports call `name`."""
-    for block, c in zip(here.blocks, here.c.split([len(block.c) for block in here.blocks]), strict=False):
+    for block, rows in here.spans():
         first = 0
         for leaf in block.leaves:
-            if leaf.size and (leaf.name or "constraint") == name:
-                return Row(block, c, slice(first, first + leaf.size), here.x)
+            if leaf.size and (leaf.name or "constraint") == name and isinstance(block, Block):
+                return Row(block, here.c[rows], slice(first, first + leaf.size), here.x)
             first += leaf.size
     return None

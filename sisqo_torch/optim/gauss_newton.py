@@ -90,7 +90,7 @@ class SISQOGaussNewton(ConstrainedOptimizer):
 
     Args:
         params: parameters, named parameters or parameter groups.
-        constraints: as for `SISQO`; by default none.
+        constraints: as for `SISQO`, but no `ExpectedConstraint`; by default none.
         lr: the share of the Gauss–Newton step that is taken along the constraints. A group with less than the
             largest is damped more, and one at 0 stays put.
         jacobian, preconditioner, options, process_group: as for `SISQO`.
@@ -117,6 +117,8 @@ class SISQOGaussNewton(ConstrainedOptimizer):
     ) -> None:
         choice, self._residuals = Choice(jacobian, preconditioner), Residuals()
         super().__init__(params, constraints, {"lr": lr, "beta": 1.0}, choice, options, distributed, process_group)
+        if self._constraints.expected:
+            raise TypeError("SISQOGaussNewton does not take an ExpectedConstraint. Use SISQOAdam or SISQO.")
 
     def _method(self, state: State, groups: Groups) -> Method:
         return RestoringMethod(state, groups, self._choice, self.options)

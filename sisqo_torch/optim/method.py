@@ -23,6 +23,7 @@ from sisqo_torch.safeguards.damping import TrustRegion, Undamped
 from sisqo_torch.safeguards.gentle_start import AtOnce
 from sisqo_torch.safeguards.opposition import Opposition
 from sisqo_torch.safeguards.steering import Unsteered
+from sisqo_torch.safeguards.tracking import Tracking, unwarranted
 from sisqo_torch.safeguards.trial import Move
 from sisqo_torch.state import Kept, Part, State
 from sisqo_torch.step.iteration import Iteration, iterate
@@ -120,7 +121,8 @@ class Method(Part):
             self.y = None
         point = point._replace(force=torch.zeros_like(here.x) if self.y is None else here.transpose(self.y))
         self.y = y = torch.zeros_like(here.c) if self.y is None else self.y
-        gradient, variables = curvature.model(point)
+        tracking = Tracking(self.state)
+        gradient, variables = curvature.model(point._replace(force=tracking.unbiased(here, point.force)))
         opposition.measure(point, variables)
         gentle_start.measure(here)
         tau, xi = self.tau or options.merit_parameter, self.xi or options.ratio_parameter
@@ -130,7 +132,7 @@ class Method(Part):
             self.report = report | violations | {"outcome": "paused", "merit_parameter": tau, "ratio_parameter": xi}
             return None, None
 
-        left_alone = continuity.left_alone(here, self.decay)
+        left_alone = unwarranted(here, continuity.left_alone(here, self.decay), groups.beta)
         scaled = scale(route, here, variables, groups.ratios, gradient, y, point.force, left_alone)
         del gradient  # as large as the parameters, and the solves are the peak
         boost = gentle_start.advance(self.decay, opposition.share)
@@ -157,6 +159,7 @@ class Method(Part):
         force, variables = direction.vectors.dual_force, scaled.held.variables
         t, telling = done.problem.data.hessian.t, None if steering.restores else move.step
         curvature.learn(point, Taken(telling, y, force, variables, t, move.is_linear(scaled), lasting))
+        tracking.learn(here, limits.signed(y), self.decay)
         steering.learn(move, groups.beta)
         damping.learn(done.problem, normal, move, direction.measures.uu, direction.status)
         gentle_start.learn(on_face, normal, done.problem.mu, lasting)

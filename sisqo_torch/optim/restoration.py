@@ -30,16 +30,31 @@ def restore(method: Method, here: Linearization, tol: float, max_steps: int) -> 
     initial = least = here.violation()
     best, steps = here.x, 0
     while least > tol and steps < max_steps:
-        step, steps = _step(method, scratch, here, variables), steps + 1
+        with here.explaining():
+            step, steps = _step(method, scratch, here, variables), steps + 1
         if step is None:
             break
         here.flat.write(here.ranks.share(here.flat.inside(here.x + step)))
-        here = here.again()
+        here = here.again(bends=False)
         violation = here.violation()
         best, least = (here.x, violation) if violation < least else (best, least)
     if best is not here.x:
         here.flat.write(best)
     return Restoration(converged=least <= tol, violation=least, initial_violation=initial, steps=steps)
+
+
+def shortfall(result: Restoration, tol: float, dtype: torch.dtype) -> str:
+    start = f"restore_feasibility could not reach tol={tol:g}: the violation is {result.violation:.2e} after"
+    if result.violation <= tol + 4 * result.standard_error:
+        return (
+            f"{start} {result.steps} steps, with a standard error of {result.standard_error:.1e}. The batches "
+            f"can vouch for no less than {result.violation + 2 * result.standard_error:.1e}. Raise tol, or draw "
+            "larger batches."
+        )
+    return (
+        f"{start} {result.steps} steps. The constraints may be infeasible, or tol may be below the rounding of "
+        f"{dtype}. Raise tol or max_steps, or use float64."
+    )
 
 
 def _step(method: Method, state: State, here: Linearization, variables: Variables) -> Tensor | None:

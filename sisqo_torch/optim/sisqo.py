@@ -56,12 +56,13 @@ class PaperMethod(Method):
 class SISQO(ConstrainedOptimizer):
     """Stochastic inexact sequential quadratic optimization (Curtis, Robinson and Zhou, 2024).
 
-    Minimizes the loss whose gradients are in `.grad`, subject to `constraints` being zero. Without constraints a
+    Minimizes the loss whose gradients are in `.grad`, subject to `constraints`. Without constraints a
     step is SGD's. For neural networks, prefer `SISQOAdam`.
 
     Args:
         params: parameters, named parameters or parameter groups.
-        constraints: a `Constraint`, a `PointwiseConstraint`, a function of no arguments, or a list or dict of them.
+        constraints: a `Constraint`, `PointwiseConstraint`, `ExpectedConstraint` or `Bounds`, a function of no arguments
+            that must be zero, or a list or dict of them.
         lr: H is `hessian / lr`, per group. A group at 0 stays put.
         beta: β in (0, 1], which scales the step size. `sisqo_torch.schedulers` drives it.
         hessian: `None` for the identity, a flat tensor for a diagonal, a callable v ↦ Hv, or `"lbfgs"`, which

@@ -40,6 +40,9 @@ class EqualitiesOnly(Part):
         """Return the iteration with its multipliers and their force for all rows, and fields of the report."""
         return done, {}
 
+    def signed(self, y: Tensor) -> Tensor:
+        return y
+
 
 class ActiveSet(EqualitiesOnly):
     """Stands between Algorithm 1 and its damping and search."""
@@ -109,6 +112,9 @@ class ActiveSet(EqualitiesOnly):
         direction = done.direction._replace(vectors=done.direction.vectors._replace(dual_force=force))
         report = {"active_rows": round(active_rows), "active_bounds": round(active_bounds)}
         return dataclasses.replace(done, y=y, direction=direction), report
+
+    def signed(self, y: Tensor) -> Tensor:
+        return signed(y, self.sides)
 
 
 def signed(multipliers: Tensor, sides: Tensor | None) -> Tensor:

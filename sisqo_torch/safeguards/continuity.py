@@ -81,7 +81,7 @@ class Continuity(Fixed):
     tolerances = Kept("witness_tolerances", (0.0, 0.0), *_TIES)  # at the witness itself, and at the iterate
 
     def compare(self, here: Linearization) -> None:
-        if self.witness is not None:
+        if self.witness is not None and here.has_exact_rows:
             gap = self._from_witness(here.values)
             here.ranks.later([torch.dot(gap, gap)], lambda square: self._confirm(here, math.sqrt(square)))
 
@@ -123,7 +123,11 @@ class Continuity(Fixed):
     def learn(self, scaled: Scaled, normal: Normal, move: Move, strict: bool) -> None:
         here = scaled.linearization
         point, value = here.last_visit or (here.x, here.values)
-        self.witness = point, value, None if scaled.row_scale is None else scaled.row_scale.to(value.dtype)
+        scale = None if scaled.row_scale is None else scaled.row_scale.to(value.dtype)
+        if here.estimates:  # they are meant to change
+            exact = [torch.full_like(block.c, block not in here.estimates) for block in here.blocks]
+            scale = scaled.times_row_scale(torch.cat(exact)).to(value.dtype)
+        self.witness = point, value, scale
         reach = 2 if here.limits is None else math.sqrt(4 + here.row_count)  # a correction moves idle rows as well
         self.tolerances = _ROUNDING * scaled.noise, _ROUNDING * scaled.noise + reach * move.error * move.corrected
         self.last_norm = scaled.c_norm

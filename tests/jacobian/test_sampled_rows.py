@@ -48,7 +48,7 @@ def test_a_tenth_of_the_rows_precondition_a_smooth_matrix(device64):
 def test_tight_solves_give_the_dense_direction_and_its_measures(mu, seed, device64):
     rng, t = np.random.default_rng(seed), 0.6
     J, g, c, y = rng.normal(size=(12, 7)) / 3, rng.normal(size=7), rng.normal(size=12), rng.normal(size=12)
-    data, solver, _ = subproblem(device64, J, c, g, y, t=t, mu=mu, reduces=True)
+    data, solver, *_ = subproblem(device64, J, c, g, y, t=t, mu=mu, reduces=True)
     sample = sample_of(torch.from_numpy(J).to(device64), 2)
     problem = SampledSubproblem(data, solver._replace(sample=sample, normal_tolerance=1e-9, kappa=1e-9), mu)
     normal = normal_step(problem, Options())
