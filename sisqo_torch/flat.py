@@ -27,22 +27,22 @@ def from_real(piece: Tensor, shape: Sequence[int], is_complex: bool) -> Tensor:
 
 
 class Box(NamedTuple):
-    """Bounds on the entries `index` of the flat vector."""
+    """Bounds on the entries `places` of the flat vector."""
 
-    index: Tensor
+    places: Tensor
     lower: Tensor
     upper: Tensor
 
     def clamped(self, point: Tensor) -> Tensor:
-        return point.index_copy(0, self.index, point[self.index].clamp_(self.lower, self.upper))
+        return point.index_copy(0, self.places, point[self.places].clamp_(self.lower, self.upper))
 
     def shortened(self, x: Tensor, step: Tensor) -> Tensor:
         """Cut off what would take x outside."""
-        inside = x[self.index]
-        return step.index_copy(0, self.index, step[self.index].clamp_(self.lower - inside, self.upper - inside))
+        inside = x[self.places]
+        return step.index_copy(0, self.places, step[self.places].clamp_(self.lower - inside, self.upper - inside))
 
     def narrowed(self, margins: Tensor) -> "Box":
-        return Box(self.index, self.lower + margins[self.index], self.upper - margins[self.index])
+        return Box(self.places, self.lower + margins[self.places], self.upper - margins[self.places])
 
 
 class FlatParameters:

@@ -48,6 +48,10 @@ def test_ddp_still_communicates_through_the_methods_that_are_silenced():
     assert all(f"self.{name}(" in source for name in internals.SILENT_DDP)
 
 
+def test_a_loader_with_persistent_workers_keeps_its_iterator_in_one_attribute():
+    assert "self._iterator._reset(self)" in inspect.getsource(torch.utils.data.DataLoader.__iter__)
+
+
 def test_no_other_file_reaches_into_torch():
     def private_names(file):
         nodes = [

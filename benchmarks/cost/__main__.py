@@ -10,12 +10,13 @@ from pathlib import Path
 
 import torch
 
-from . import iteration, memory, peak, routes, rows, scaling, sharded, step
+from . import iteration, limits, memory, peak, routes, rows, scaling, sharded, step
 from .report import Section
 
 SECTIONS: dict[str, Callable[[str, bool], Section]] = {
     "step": step.run,
     "iteration": iteration.run,
+    "limits": limits.run,
     "routes": routes.run,
     "rows": rows.run,
     "scaling": scaling.run,

@@ -48,7 +48,7 @@ def ipopt_objective(problem: Problem) -> float:
 
     objective = callback("f", lambda x: [source.fun(x)], [n], dense(1))
     values = callback("g", lambda x: [problem.values(x)], [n], dense(m))
-    options = {
+    options: dict[str, Any] = {
         "grad_f": callback("grad_f", lambda x, _: [source.fun(x), source.grad(x)], [n, 0], dense(1), dense(n)),
         "jac_g": callback(
             "jac_g", lambda x, _: [problem.values(x), problem.jacobian(x)], [n, 0], dense(m), dense(m, n)
@@ -79,7 +79,7 @@ def run_sisqo(problem: Problem, reference: float, noise: float, seed: int, most_
     def closure() -> None:
         x.grad = x.new_tensor(source.grad(x.detach().numpy().copy()) + error)
 
-    rows = Constraint(values, lower=problem.lower, upper=0.0) if problem.is_limited else values
+    rows = Constraint(values, lower=torch.from_numpy(problem.lower), upper=0.0) if problem.is_limited else values
     constraints = [*[rows] * bool(len(problem.lower)), *[Bounds(x, source.xl, source.xu)] * problem.is_limited]
     optimizer = SISQO([x], constraints, hessian="lbfgs", lipschitz="estimate")
     for step in range(1, most_steps + 1):

@@ -57,9 +57,9 @@ class BoundSet:
     def multipliers(self, flat: FlatParameters, joined: Tensor | None) -> dict[str, Any]:
         """Share out the box's multipliers. Each goes to the first `Bounds` that has the limit behind it."""
         left: dict[int, Sequence[Tensor]] = {}
-        if (box := flat.box) is not None and joined is not None and joined.shape == box.index.shape:
+        if (box := flat.box) is not None and joined is not None and joined.shape == box.places.shape:
             zero = box.lower.new_zeros(flat.size)
-            columns = [zero.index_copy(0, box.index, z.to(zero)).split(flat.sizes) for z in (joined, *box[1:])]
+            columns = [zero.index_copy(0, box.places, z.to(zero)).split(flat.sizes) for z in (joined, *box[1:])]
             left = {id(tensor): pieces for tensor, *pieces in zip(flat.tensors, *columns, strict=True)}
 
         def share(name: str, tensor: Tensor) -> Tensor:

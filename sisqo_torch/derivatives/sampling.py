@@ -72,7 +72,7 @@ class Sampler:
         weight, row_weight = (size * (z.isfinite()).to(z.dtype) for z in (block.c + change, block.c + jacobian.sum(1)))
         rows = torch.stack([weight, block.c * weight, change * weight, row_weight]).nan_to_num_(0.0, 0.0, 0.0)
         jacobian = (jacobian * row_weight[:, None]).nan_to_num_(0.0, 0.0, 0.0)
-        return Sample(*self.ranks.pooled(rows), self.ranks.pooled(jacobian))
+        return Sample._make([*self.ranks.pooled(rows), self.ranks.pooled(jacobian)])
 
     def _check_shapes(self) -> None:
         function, shapes = self.function, [leaf.shape for leaf in self.block.leaves]

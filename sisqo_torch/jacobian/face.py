@@ -1,5 +1,6 @@
 """A face of the feasible set: the rows and variables that a step holds at a limit, as if they were equalities."""
 
+import math
 from dataclasses import dataclass
 
 import torch
@@ -14,6 +15,11 @@ class AllRows:
     """The only face of a problem whose constraints are all equalities."""
 
     violated_share = 1.0  # of the face's ‖c‖; the rest is room that the step will use up
+    free_length = math.inf  # the most of a normal step that this room can account for
+
+    def owed(self, length: float) -> float:
+        """The part of a normal step's length that answers to the trust radius."""
+        return max(self.violated_share * length, length - self.free_length)
 
     def gather(self, rows: Tensor) -> Tensor:
         return rows
@@ -45,7 +51,6 @@ class Face(AllRows):
     index: Tensor  # the rows on the face
     pinned: Pinned | None = None
     offset: Tensor | None = None
-    violated_share: float = 1.0
 
     def gather(self, rows: Tensor) -> Tensor:
         return rows[self.index]

@@ -23,6 +23,7 @@ from sisqo_torch.linalg.roots import shifted_inverses
 from sisqo_torch.options import Options
 
 _PATIENCE = 2  # solves that may fail to lower the number of changes that are due
+_TOLERANCE = 0.01  # of these solves; with the step's own, the signs are noise and the face swings to and fro
 _ROUNDING = 100.0  # times eps and the step's length; without it a degenerate row would come and go for ever
 
 
@@ -40,7 +41,7 @@ class Pivoting:
         assert here.limits is not None
         self._problem, self._options, self._limits, self._box = problem, options, here.limits, here.flat.box
         self._start = here.values if scaled.left_alone is None else here.values - scaled.left_alone
-        self._rows, self.iterations = len(data.c), 0
+        self._rows, self.iterations, self.is_settled = len(data.c), 0, False
         below, above = ([scaled.times_row_scale(self._start - limit)] for limit in here.limits)
         fixed = [here.limits.lower == here.limits.upper]
         if self._box is not None:
@@ -67,7 +68,7 @@ class Pivoting:
         moves = torch.zeros_like(sides)
         if self._box is not None and self._variables.mixing is None and data.hessian.product is None:
             sides = torch.cat([sides[:rows], moves[rows:]])  # the step with the last multipliers is a better guess
-            moves[rows:] = self._variables.to_parameters(data.b)[self._box.index].mul_(-data.hessian.t)
+            moves[rows:] = self._variables.to_parameters(data.b)[self._box.places].mul_(-data.hessian.t)
         crossed = self._crossed(moves)
         sides = torch.where(crossed != 0, crossed, sides * self._gaps(sides).isfinite())
         return sides.masked_fill_(self.fixed, 1)
@@ -89,7 +90,7 @@ class Pivoting:
         if len(face.index) < rows or data.ranks.sharded:  # the rows that have left take their force with them
             b = b - data.transpose(data.y.masked_fill(on[:rows], 0))
         if self._box is not None and len(held := on[rows:].nonzero()[:, 0]):
-            face.pinned = Pinned(self._variables, self._box.index[held], b)
+            face.pinned = Pinned(self._variables, self._box.places[held], b)
             face.offset = face.pinned.offset(-gaps[rows:][held])
             c = c + face.gather(data.jacobian.apply(face.offset))
             b = face.free(b if data.hessian.product is None else b + data.hessian(face.offset))
@@ -121,12 +122,13 @@ class Pivoting:
     def _from_products(self, sides: Tensor, mu: float) -> tuple[Tensor, Tensor]:
         """Return the multipliers on a face, and how far its direction moves each row and bounded variable."""
         data, posed = self._problem.data, self.posed(sides, mu)
-        face, whole = posed.face, whole_solve(posed, self._options)
+        solver = posed.solver._replace(normal_tolerance=min(posed.solver.normal_tolerance, _TOLERANCE))
+        face, whole = posed.face, whole_solve(posed._replace(solver=solver), self._options)
         self.iterations += whole.iterations
         d, duals = face.whole(whole.d), face.spread(whole.y)
         moves = data.jacobian.apply(d)
         if self._box is not None:
-            moves = torch.cat([moves, self._variables.to_parameters(d)[self._box.index]])
+            moves = torch.cat([moves, self._variables.to_parameters(d)[self._box.places]])
             duals = torch.cat([duals, self.bound_multipliers(posed, data.transpose(duals - data.y) + data.hessian(d))])
         return duals, moves
 
@@ -146,7 +148,8 @@ class Pivoting:
         for _ in range(most_solves):
             found = self._solved(sides, mu)
             leaving, joining = ranks.read([found.leaving.sum().to(sides.dtype), found.joining.abs().sum()])
-            if not leaving + joining:
+            self.is_settled = not leaving + joining
+            if self.is_settled:
                 break
             if patience >= 0:
                 patience = _PATIENCE if leaving + joining < fewest else patience - 1

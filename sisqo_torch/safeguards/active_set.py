@@ -77,7 +77,10 @@ class ActiveSet(EqualitiesOnly):
 
     def _measured(self, posed: ScaledSubproblem) -> ScaledSubproblem:
         assert isinstance(face := posed.face, Face)
-        norm = math.sqrt(posed.data.ranks.read([torch.dot(posed.data.c, posed.data.c)])[0])
+        c, b = posed.data.c, self._whole.b
+        norm, b_norm = map(math.sqrt, posed.data.ranks.read([torch.dot(c, c)], [torch.dot(b, b)]))
+        if not (posed.solver.factored and self._pivoting.is_settled):  # a wrong face may pull rows from far inside
+            face.free_length = posed.data.hessian.t * b_norm
         face.violated_share = min(self._scaled.c_norm / norm, 1.0) if norm else 1.0
         return posed._replace(data=posed.data._replace(c_norm=norm))
 

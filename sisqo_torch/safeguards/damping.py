@@ -77,7 +77,7 @@ class TrustRegion(Undamped):
         for attempt in range(_MOST_RESOLVES + 1):
             normal = _without_overshoot(problem, solve(problem))
             iterations += normal.iterations
-            if normal.length * problem.face.violated_share <= self.radius or attempt == _MOST_RESOLVES:
+            if problem.face.owed(normal.length) <= self.radius or attempt == _MOST_RESOLVES:
                 break
             problem = problem._replace(mu=max(self._damping_to_fit(problem, normal), problem.mu * 2 ** (attempt + 1)))
         return problem, normal._replace(iterations=iterations)
@@ -85,11 +85,11 @@ class TrustRegion(Undamped):
     def _damping_to_fit(self, problem: ScaledSubproblem, normal: Normal) -> float:
         """The μ that would give the length aimed at, if v lay along a single singular vector of J."""
         sigma_squared = (normal.length / normal.w_norm) ** 2 if normal.w_norm else 0.0
-        length = normal.length * problem.face.violated_share
+        length = problem.face.owed(normal.length)
         return (sigma_squared + problem.mu) * length / (_AIM * self.radius) - sigma_squared
 
     def learn(self, problem: ScaledSubproblem, normal: Normal, move: Move, uu: float, status: Status) -> None:
-        if normal.length and (share := problem.face.violated_share):
+        if normal.length and (share := problem.face.owed(normal.length) / normal.length):
             # The way to a limit that is not yet reached counts as tangential.
             due = normal._replace(length=share * normal.length, predicted_norm=share * normal.predicted_norm)
             self._resize(share * problem.data.c_norm, due, move, uu + (1 - share**2) * normal.length**2)

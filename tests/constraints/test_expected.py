@@ -103,7 +103,7 @@ def test_exact_constraints_and_bounds_beside_it_hold_to_rounding(arguments, devi
     constraints = [problem.constraint, lambda: x[0] + x[1] - 0.2, Bounds(x, upper=torch.tensor([9, 9, 0.1]))]
     optimizer = train(SISQO([x], constraints, lr=0.1, **arguments), problem.loss, 250)
     first = brentq(lambda a: problem.value(x.new_tensor([a, 0.2 - a, 0.1])), 0.2, 2)
-    assert abs(x[0] + x[1] - 0.2) < 1e-5 and 0.099 < x[2].item() <= 0.1 and abs(x[0] - first) < 0.02
+    assert abs(x[0] + x[1] - 0.2) < 1e-5 and 0.099 < x[2] <= 0.1 and abs(x[0] - first) < 0.02
     assert optimizer.multipliers[0] > 0
 
 

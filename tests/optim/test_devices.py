@@ -8,7 +8,7 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
-from sisqo_torch import SISQO, Constraint, Options, SISQOAdam, SISQOGaussNewton, kkt_error
+from sisqo_torch import SISQO, Bounds, Constraint, ExpectedConstraint, Options, SISQOAdam, SISQOGaussNewton, kkt_error
 from sisqo_torch.derivatives.arithmetic import ExactArithmetic
 from sisqo_torch.jacobian import assembly
 from tests.support import Regression, at_once, each_jacobian, each_optimizer, residual
@@ -28,13 +28,23 @@ SETTINGS = {
 each_setting = pytest.mark.parametrize("setting", SETTINGS)
 
 
-def exercise(problem, setting, kind="Constraint"):
+def exercise(problem, setting, kind="Constraint", limits=False):
     """Use everything: groups, a frozen parameter, steps, a checkpoint and a restoration."""
     method, arguments = SETTINGS[setting]
     torch.manual_seed(0)
     problem.net[0].bias.requires_grad_(False)
     groups = [{"params": problem.net[0].parameters(), "lr": 0.01}, {"params": problem.net[2].parameters()}]
-    optimizer = method(groups, problem.constraint(kind), **{"lr": 0.02, "options": at_once()} | arguments)
+    constraints = problem.constraint(kind)
+    if limits:
+        mean = ExpectedConstraint(lambda net, x: net(x).mean(), problem.net, problem.batches, upper=9.0)
+        capped = Constraint(lambda: problem.net(problem.batches), upper=problem.points.new_tensor([3.0]))
+        constraints = [
+            constraints,
+            capped,
+            Bounds(problem.net[2].bias, 0.5, 0.51),
+            *[mean] * (method is not SISQOGaussNewton),
+        ]
+    optimizer = method(groups, constraints, **{"lr": 0.02, "options": at_once()} | arguments)
     for _ in range(2):
         if method is SISQOGaussNewton:
             optimizer.step(lambda: problem.net(problem.batches[0]) - 1)
@@ -42,7 +52,7 @@ def exercise(problem, setting, kind="Constraint"):
             optimizer.step(lambda: (optimizer.zero_grad(), problem.loss(0).backward()))
         optimizer.load_state_dict(optimizer.state_dict())
     assert optimizer.restore_feasibility(1e-3).converged
-    assert optimizer.multipliers.device == problem.points.device
+    assert (optimizer.multipliers[0] if limits else optimizer.multipliers).device == problem.points.device
     return problem.values()
 
 
@@ -60,6 +70,14 @@ def test_no_tensor_lands_on_the_default_device(setting, kind, device):
         values, error = exercise(problem, setting, kind), kkt_error(problem.net.parameters(), problem.constraint(kind))
     assert torch.equal(values, exercise(plain, setting, kind))
     assert error == kkt_error(plain.net.parameters(), plain.constraint(kind))
+
+
+@each_setting
+def test_nor_does_one_with_limits_bounds_and_an_expectation(setting, device):
+    problem, plain = Regression(device), Regression(device)
+    with torch.device("meta"):
+        values = exercise(problem, setting, limits=True)
+    assert torch.equal(values, exercise(plain, setting, limits=True))
 
 
 class RefusingFloat64(TorchDispatchMode):

@@ -10,7 +10,19 @@ import torch
 import torch.distributed as dist
 
 from sisqo_torch import SISQOAdam
-from tests.optim.two_ranks import FAULTS, MISMATCHES, MODES, SHARES, SQUARES, TRAININGS, least_squares, sketched, train
+from tests.optim.two_ranks import (
+    FAULTS,
+    LIMITED,
+    MISMATCHES,
+    MODES,
+    SHARES,
+    SQUARES,
+    TRAININGS,
+    least_squares,
+    limited,
+    sketched,
+    train,
+)
 from tests.support import Regression, assert_identical
 
 pytestmark = [
@@ -57,6 +69,22 @@ def test_residuals_spread_over_ranks_act_as_one_batch(counts, budget, shards, se
         torch.testing.assert_close(first["values"], alone["values"], rtol=1e-6, atol=1e-7)
     else:  # the ranks draw another sample of rows
         assert first["losses"][0] == pytest.approx(alone["losses"][0]) and first["losses"][-1] < first["losses"][0] / 3
+    assert "failed on rank 1" in first["message"] and "ZeroDivisionError" in second["message"]
+
+
+@pytest.mark.parametrize(("method", "shards"), LIMITED)
+def test_limits_and_bounds_over_ranks_do_as_well_as_in_one_process(method, shards, seen):
+    (first, second), alone = seen("limited", method, shards), limited(None, method, shards)
+    assert torch.equal(first["values"], second["values"]) and first["converged"] and second["converged"]
+    assert -1e-3 < first["excess"] <= 1e-9 and first["loss"] == pytest.approx(alone["loss"], rel=0.05)
+
+
+@pytest.mark.parametrize("mode", MODES)
+def test_an_expectation_is_pooled_over_the_ranks_by_their_batches_sizes(mode, seen):
+    first, second = seen("expected", mode)
+    assert first["values"] == second["values"] == pytest.approx([2.5, 1], abs=0.02)
+    assert first["report"] == second["report"]
+    assert first["y"] * (2 if mode == "sharded" else 1) == pytest.approx(-1.5, abs=0.5)
     assert "failed on rank 1" in first["message"] and "ZeroDivisionError" in second["message"]
 
 

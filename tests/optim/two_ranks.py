@@ -19,7 +19,17 @@ import torch.distributed as dist
 from torch import nn
 from torch.nn.parallel import DistributedDataParallel
 
-from sisqo_torch import SISQO, ConstraintWarning, Options, SISQOAdam, SISQOGaussNewton
+import sisqo_torch
+from sisqo_torch import (
+    SISQO,
+    Bounds,
+    Constraint,
+    ConstraintWarning,
+    ExpectedConstraint,
+    Options,
+    SISQOAdam,
+    SISQOGaussNewton,
+)
 from sisqo_torch.optim.store import find_record
 from tests.derivatives.operations import OldStyleSine
 from tests.support import Regression, at_once, declare, residual, vector
@@ -60,6 +70,7 @@ TRAININGS = [
 SHARES = [(200, 400), (0, 600)]
 # (residuals on each rank, bytes, shards of the constraints)
 SQUARES = [((3, 5), 2**28, None), ((0, 8), 2**28, "uneven"), ((40, 24), 2**28, None), ((40, 24), 8 * 700, "uneven")]
+LIMITED = [("SISQO", None), ("SISQO", 120), ("SISQOAdam", 120), ("SISQOAdam", 200)]
 MODES = ["replicated", "sharded"]
 MISMATCHES = ["values", "order", "size", "parameters", "gradients"]
 FAULTS = [
@@ -127,6 +138,39 @@ def least_squares(rank, counts, budget, shards):
     values = problem.values()
     message = message_of(lambda: optimizer.step(lambda: (net(x) - x[:, :1].sin()) * (1 / (1 - (rank or 0)))))
     return {"values": values, "losses": torch.stack(losses), "message": message}
+
+
+def limited(rank, method, shards, rows=200):
+    """A cap that binds at many points and a bound that binds too. The second shard has no row that does."""
+    problem = Regression("cpu", torch.float64, points=rows)
+    net, points = problem.net, problem.points[problem.points[:, 0].argsort(descending=True)]
+    arguments = {"jacobian": "matrix_free" if shards or rank is None else "auto"}
+    if rank is not None and shards:
+        points, arguments["distributed"] = points.tensor_split([shards])[rank], "sharded"
+    constraints = [Constraint(lambda: net(points), upper=0.3), Bounds(net[2].weight, -0.3, 0.3)]
+    optimizer = getattr(sisqo_torch, method)(net.parameters(), constraints, lr=0.1, options=at_once(), **arguments)
+    scheduler, x = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, 40), problem.batches.flatten(0, 1)
+    for _ in range(40):
+        optimizer.zero_grad()
+        (loss := (net(x) - x[:, :1]).square().mean()).backward()
+        optimizer.step()
+        scheduler.step()
+    converged, excess = optimizer.restore_feasibility(1e-9).converged, net(problem.points).max().item() - 0.3
+    return {"values": problem.values(), "loss": loss.item(), "converged": converged, "excess": excess}
+
+
+def expected(rank, mode):
+    """The ranks' data have the means 1 and 3, in batches of 4 and of 12."""
+    torch.manual_seed(rank)
+    x, state = torch.zeros(2, requires_grad=True), {"fails": False}
+    batches = iter(lambda: 1 + 2 * rank + 0.1 * torch.randn(4 + 8 * rank) * (1 / (1 - state["fails"] * rank)), None)
+    optimizer = SISQO([x], ExpectedConstraint(lambda x, b: x[0] - b.mean(), x, batches), lr=0.1, distributed=mode)
+    for _ in range(60):
+        x.grad = x.detach() - 1
+        optimizer.step()
+    found = {"values": x.tolist(), "report": optimizer.report.estimates, "y": optimizer.multipliers.item()}
+    state["fails"] = True
+    return found | {"message": message_of(optimizer.step)}
 
 
 def message_of(action):
@@ -334,6 +378,8 @@ def split_parameters(rank, how):
 SCENARIOS = [
     *((train, *case) for case in TRAININGS),
     *((least_squares, *case) for case in SQUARES),
+    *((limited, *case) for case in LIMITED),
+    *((expected, mode) for mode in MODES),
     *((resume, shards) for shards in (None, "uneven", "last empty")),
     *((mismatch, what) for what in MISMATCHES),
     (rounding,),
