@@ -67,6 +67,7 @@ class Pivoting:
         sides = last.to(self._above) if last is not None and known else torch.zeros_like(self._above)
         moves = torch.zeros_like(sides)
         if self._box is not None and self._variables.mixing is None and data.hessian.product is None:
+            self.is_settled = not (rows or data.ranks.sharded)  # without rows, the guess is exact
             sides = torch.cat([sides[:rows], moves[rows:]])  # the step with the last multipliers is a better guess
             moves[rows:] = self._variables.to_parameters(data.b)[self._box.places].mul_(-data.hessian.t)
         crossed = self._crossed(moves)

@@ -29,7 +29,6 @@ from sisqo_torch.optim.restoration_of_means import restore_means
 from sisqo_torch.options import Options, is_number
 from sisqo_torch.ranks import Ranks
 from sisqo_torch.report import ConstraintWarning, Report, Restoration
-from sisqo_torch.safeguards.active_set import signed
 from sisqo_torch.safeguards.tracking import Tracking, described
 from sisqo_torch.state import State
 
@@ -90,8 +89,8 @@ class ConstrainedOptimizer(Optimizer):
             nested = rebuild(here.nesting, here.leaves, torch.zeros_like(here.c))
         else:
             leaves = tuple(Leaf(*leaf) for leaf in record["constraint_layout"])
-            y = record.get("mean_multipliers")
-            y = signed(record["multipliers"], record.get("active_sides")) if y is None else y.clone()
+            y = record.get("reported_multipliers")
+            y = (record["multipliers"] if y is None else y).clone()
             nested = rebuild(record["constraint_nesting"], leaves, y)
         if not bounds.named:
             return nested

@@ -45,6 +45,7 @@ class Method(Part):
 
     steps = Kept("steps", 0)
     y = Kept[Tensor | None]("multipliers", None, "rows")  # in the scale of the user's constraints
+    reported_y = Kept[Tensor | None]("reported_multipliers", None, "rows")  # where the user is to see others
     tau = Kept[float | None]("merit_parameter", None)
     xi = Kept[float | None]("ratio_parameter", None)
     kkt_norm = Kept("kkt_norm", math.inf, "rows", "parameters")
@@ -122,7 +123,9 @@ class Method(Part):
         point = point._replace(force=torch.zeros_like(here.x) if self.y is None else here.transpose(self.y))
         self.y = y = torch.zeros_like(here.c) if self.y is None else self.y
         tracking = Tracking(self.state)
-        gradient, variables = curvature.model(point._replace(force=tracking.unbiased(here, point.force)))
+        gradient, variables = curvature.model(
+            point._replace(force=tracking.unbiased(here, point.force, self.reported_y))
+        )
         opposition.measure(point, variables)
         gentle_start.measure(here)
         tau, xi = self.tau or options.merit_parameter, self.xi or options.ratio_parameter
@@ -159,7 +162,8 @@ class Method(Part):
         force, variables = direction.vectors.dual_force, scaled.held.variables
         t, telling = done.problem.data.hessian.t, None if steering.restores else move.step
         curvature.learn(point, Taken(telling, y, force, variables, t, move.is_linear(scaled), lasting))
-        tracking.learn(here, limits.signed(y), self.decay)
+        reported = tracking.averaged(here, limits.signed(y), self.reported_y, self.decay)
+        self.reported_y = None if reported is y else reported
         steering.learn(move, groups.beta)
         damping.learn(done.problem, normal, move, direction.measures.uu, direction.status)
         gentle_start.learn(on_face, normal, done.problem.mu, lasting)

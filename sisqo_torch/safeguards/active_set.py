@@ -41,6 +41,7 @@ class EqualitiesOnly(Part):
         return done, {}
 
     def signed(self, y: Tensor) -> Tensor:
+        """Return the multipliers for the user, given those that the next step starts from."""
         return y
 
 
@@ -67,6 +68,7 @@ class ActiveSet(EqualitiesOnly):
         self._whole, mu = problem.data, self._damping.first_damping(problem)
         self._pivoting = pivoting = Pivoting(self._scaled, problem, self._options)
         sides, solves = pivoting.first_sides(self.sides), self._effort.face_solves[not problem.solver.factored]
+        solves *= not pivoting.is_settled
         for _ in range(_MOST_ROUNDS):
             sides = pivoting.settled(sides, max(mu, solvable_damping(problem)), solves)
             posed, normal = self._damping.bounded(self._measured(pivoting.posed(sides, mu)), solve)
@@ -109,24 +111,24 @@ class ActiveSet(EqualitiesOnly):
         force = whole.transpose(y - whole.y)
         self.sides = sides = face.sides.masked_fill(self._pivoting.fixed, 0).to(self._scaled.linearization.x.dtype)
         rows, bounds = sides[: len(y)], sides[len(y) :]
+        wrong = y * rows < 0
+        counts = [torch.dot(y, y * wrong), rows.abs().sum()], [bounds.abs().sum()]
+        wrong_square, active_rows, active_bounds = whole.ranks.read(*counts)
+        # y leaves out the cost of the normal step, so a sign may be wrong. Count that in, if it is the smaller change.
+        t, reported, reported_force = done.problem.data.hessian.t, y, force
+        if math.sqrt(wrong_square) > done.normal.length / t:
+            reported = torch.add(y, face.spread(done.normal.w), alpha=-1 / t)
+            reported_force = whole.transpose(reported - whole.y)
+        self._reported = self._scaled.times_row_scale(reported.masked_fill(reported * rows < 0, 0)).to(sides.dtype)
         if len(bounds):
-            self.bound_multipliers = signed(self._pivoting.bound_multipliers(done.problem, force).to(sides), bounds)
-        active_rows, active_bounds = whole.ranks.read([rows.abs().sum()], [bounds.abs().sum()])
+            z = self._pivoting.bound_multipliers(done.problem, reported_force).to(sides.dtype)
+            self.bound_multipliers = z.masked_fill_(z * bounds < 0, 0)
         direction = done.direction._replace(vectors=done.direction.vectors._replace(dual_force=force))
         report = {"active_rows": round(active_rows), "active_bounds": round(active_bounds)}
         return dataclasses.replace(done, y=y, direction=direction), report
 
     def signed(self, y: Tensor) -> Tensor:
-        return signed(y, self.sides)
-
-
-def signed(multipliers: Tensor, sides: Tensor | None) -> Tensor:
-    """The estimates leave out the cost of the normal step, so a violated row's may have the wrong sign. Make it 0."""
-    return (
-        multipliers.clone()
-        if sides is None
-        else multipliers.masked_fill(multipliers * sides[: len(multipliers)] < 0, 0)
-    )
+        return self._reported
 
 
 def active_set(state: State, here: Linearization, effort: Effort, options: Options) -> EqualitiesOnly:

@@ -49,7 +49,6 @@ class _Filter(NamedTuple):
 class Tracking(Part):
     filters = Kept[dict[str, dict[str, Tensor]]]("expectations", {}, "parameters")
     seed = Kept[int | None]("expectation_seed", None)
-    mean_y = Kept[Tensor | None]("mean_multipliers", None, "rows")
 
     def samplers(self, functions: Sequence[ConstraintFunction], x: Tensor, ranks: Ranks, check: bool) -> list[Sampler]:
         """Their draws follow from `torch.manual_seed` as it stood at the first step, and from the step."""
@@ -77,26 +76,26 @@ class Tracking(Part):
         block.batch_error = batch_error
         return block
 
-    def unbiased(self, here: Linearization, force: Tensor) -> Tensor:
+    def unbiased(self, here: Linearization, force: Tensor, mean_y: Tensor | None) -> Tensor:
         """Return Jᵀy with the batch's own Jacobian behind the part of y that is older than the estimates' errors.
 
         Its mean is then that of the true J, however far the estimate lags.
         """
         for block, rows in here.estimated_spans():
-            if block.batch_error is not None and self.mean_y is not None:
-                force = force + here.ranks.total(self.mean_y[rows] @ block.batch_error)
+            if block.batch_error is not None and mean_y is not None:
+                force = force + here.ranks.total(mean_y[rows] @ block.batch_error)
         return force
 
-    def learn(self, here: Linearization, y: Tensor, decay: float) -> None:
+    def averaged(self, here: Linearization, y: Tensor, mean_y: Tensor | None, decay: float) -> Tensor:
         """Average the estimated rows' multipliers, which come and go with the noise. Short steps count for less."""
-        if not here.estimates:
-            return
+        if not here.estimates or mean_y is None:
+            return y
         mean, rate = y.clone(), max(_MULTIPLIER_RATE * decay, 1 / self.state.shared["steps"])
         gaps = here.c if here.limits is None else here.limits.gaps(here.values) - here.c
         for block, rows in here.estimated_spans():
             in_play = (y[rows] != 0) | (gaps[rows].square() <= _SURE**2 * block.variance)
-            mean[rows] = (y if self.mean_y is None else self.mean_y)[rows].lerp(y[rows], rate) * in_play
-        self.mean_y = mean
+            mean[rows] = mean_y[rows].lerp(y[rows], rate) * in_play
+        return mean
 
 
 def _started(sampler: Sampler) -> _Filter:
