@@ -179,7 +179,9 @@ class Method(Part):
             trust_radius=damping.radius,
         )
         fit_is_lost = self.watches_fit and opposition.overpowers(gentle_start.forced)
-        fit_is_lost &= not active.get("active_rows")  # a limit that is reached is bound to cost loss
+        fit_is_lost &= not (
+            active.get("active_rows") or here.estimates
+        )  # a limit that is reached is bound to cost loss
         normal = normal._replace(predicted_norm=done.problem.face.violated_share * normal.predicted_norm)
         alerts = Alerts(self.state, scaled, fit_is_lost, min(boost * self.decay, gentle_start.steady_decay))
         return move.step, alerts.watch(Report(**report), normal, options.merit_parameter * self.watches_merit)

@@ -146,7 +146,7 @@ def unwarranted(here: Linearization, others: Tensor | None, beta: float) -> Tens
     left = torch.zeros_like(here.c) if others is None else others.clone()
     gaps = here.values if here.limits is None else here.limits.gaps(here.values)
     for block, rows in here.estimated_spans():
-        gap, most = gaps[rows], longest_moves(block.jacobian, here.x)
+        gap, most = gaps[rows], longest_moves(block.jacobian, here.x).masked_fill_(here.c[rows] == 0, math.inf)
         doubt = torch.minimum(_SURE**2 * block.variance, (_SURE / 2 * block.blur).square())
         certainty = doubt.div_(gap.square()).add_(1).pow_(-2).nan_to_num_(0.0)
         share = certainty.mul_(_MOST_SHARE / beta).add_(_LEAST_SHARE / beta).clamp_max_(1)

@@ -96,6 +96,16 @@ def test_a_limit_that_is_not_reached_exerts_no_force(method):
     assert problem.optimizer.multipliers == 0 and problem.optimizer.report.active_rows == 0
 
 
+def test_a_budget_whose_gradient_starts_at_zero_is_used_up():
+    torch.manual_seed(0)
+    x = torch.full((2,), 1e-12, requires_grad=True)
+    budget = ExpectedConstraint(
+        lambda x, a: (a @ x).square().mean(), x, iter(lambda: torch.randn(64, 2), None), upper=0.25
+    )
+    train(SISQOAdam([x], budget, lr=0.02), lambda: -x[0], 200)
+    assert x.tolist() == pytest.approx([0.5, 0], abs=0.02)
+
+
 @pytest.mark.parametrize("arguments", [{"jacobian": "dense"}, {"jacobian": "matrix_free"}, {"hessian": "lbfgs"}])
 def test_exact_constraints_and_bounds_beside_it_hold_to_rounding(arguments, device):
     problem = Ellipsoid(device=device, batch=64)
