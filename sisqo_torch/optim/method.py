@@ -114,7 +114,7 @@ class Method(Part):
     ) -> tuple[Tensor | None, str | None]:
         options, groups, here = self.options, self.groups, point.linearization
         curvature, gentle_start, opposition = self.curvature(), self.gentle_start(here), Opposition(self.state)
-        limits = active_set(self.state, here, self.effort, options)
+        limits = active_set(self.state, here, new_rows, self.effort, options)
         route = self.route(here, curvature, new_rows)
         if new_rows:
             self.y, self.kkt_norm, route.age = None, math.inf, None

@@ -59,7 +59,7 @@ def shortfall(result: Restoration, tol: float, dtype: torch.dtype) -> str:
 
 def _step(method: Method, state: State, here: Linearization, variables: Variables) -> Tensor | None:
     options, zero = dataclasses.replace(method.options, damping=True), torch.zeros_like(here.x)
-    limits = active_set(state, here, _EFFORT, options)
+    limits = active_set(state, here, False, _EFFORT, options)
     route = method.choice.route(state, here, options, reuse=1, diagonal=True)
     scaled = scale(route, here, variables, (), zero, torch.zeros_like(here.c), zero)._replace(noise=0.0)
     whole = subproblem(scaled, Hessian(1.0), method.choice.preconditioner, _EFFORT, options)

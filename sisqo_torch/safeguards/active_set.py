@@ -51,9 +51,10 @@ class ActiveSet(EqualitiesOnly):
     sides = Kept[Tensor | None]("active_sides", None, "rows", "parameters")  # as in `Face`, but 0 for equalities
     bound_multipliers = Kept[Tensor | None]("bound_multipliers", None, "parameters")
 
-    def __init__(self, state: State, here: Linearization, effort: Effort, options: Options) -> None:
+    def __init__(self, state: State, here: Linearization, new_rows: bool, effort: Effort, options: Options) -> None:
         super().__init__(state)
         self._effort, self._options = effort, options
+        self.sides = None if new_rows else self.sides
         here.mark_pressing(self.sides)
 
     def damping(self, scaled: Scaled, inner: Undamped) -> Damping[ScaledSubproblem]:
@@ -131,5 +132,5 @@ class ActiveSet(EqualitiesOnly):
         return self._reported
 
 
-def active_set(state: State, here: Linearization, effort: Effort, options: Options) -> EqualitiesOnly:
-    return EqualitiesOnly(state) if here.limits is None else ActiveSet(state, here, effort, options)
+def active_set(state: State, here: Linearization, new_rows: bool, effort: Effort, options: Options) -> EqualitiesOnly:
+    return EqualitiesOnly(state) if here.limits is None else ActiveSet(state, here, new_rows, effort, options)

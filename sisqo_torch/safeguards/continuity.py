@@ -25,6 +25,7 @@ _REACH = 2.0  # longer normal steps meet each draw exactly, and leave the loss n
 _EXPLAINED = 3.0  # times the size of a change
 _NOISY_STEPS, _WEAK_EVIDENCE = 30, 0.2
 _LARGE = 1e-2  # a change that takes this share of a typical parameter to undo
+_MANY_ROWS = 32
 _PERSISTENT = 0.25  # of the largest mean change; that between redrawn points has fallen much further by then
 
 
@@ -96,15 +97,16 @@ class Continuity(Fixed):
         assert self.witness is not None
         jump = self._from_witness(here.value_at(self.witness[0]))
         last = torch.zeros_like(jump) if self.jump is None else self.jump
-        square, overlap, last_square = here.ranks.read([jump @ jump, jump @ last, last @ last])
+        noise = jump if here.limits is None else jump * _may_be_noise(here)
+        square, overlap, last_square, size = here.ranks.read([jump @ jump, jump @ last, last @ last, noise @ noise])
         if not self.tolerances[0] ** 2 < square < math.inf:
             return
         if overlap > _SMOOTH * math.sqrt(square * last_square) and square < 4 * last_square:
             self.jump = jump
         elif self.keeps_changing:
-            self.count(Change(jump, math.sqrt(square)))
+            self.count(Change(jump, math.sqrt(size)))
         else:
-            raise Change(jump, math.sqrt(square))
+            raise Change(jump, math.sqrt(size))
 
     def count(self, change: Change | None) -> None:
         self.frequency += 1
@@ -115,7 +117,8 @@ class Continuity(Fixed):
         """The share falls with the learning rate, as the noise in the loss's steps does. Fixed rows are met in full."""
         if not (self.keeps_changing and self.is_noisy):
             return None
-        rest = here.c * (1 - _NOISY_SHARE * decay)
+        gaps = here.c if here.limits is None else here.limits.gaps(here.values) * _may_be_noise(here)
+        rest = gaps * (1 - _NOISY_SHARE * decay)
         if self.jump is None:
             return rest
         return rest.mul_(self.jump.abs() > self.tolerances[0] / math.sqrt(here.row_count))
@@ -137,3 +140,15 @@ class Continuity(Fixed):
         else:  # a violation that no step removes may yet be learnt away, so it gets more time
             evidence = 1.0 if normal.predicted_norm < scaled.c_norm / 2 else _WEAK_EVIDENCE * strict
             self.futile = min(self.futile + evidence, 10 * _NOISY_STEPS)
+
+
+def _may_be_noise(here: Linearization) -> Tensor:
+    """Many inequalities in one function are taken for points, and a few for statistics of a batch.
+
+    The values at points differ from draw to draw however well they are met.
+    """
+    assert here.limits is not None
+    marks = here.limits.lower == here.limits.upper
+    for block, rows in here.spans():
+        marks[rows] |= len(block.c) < _MANY_ROWS
+    return marks

@@ -77,6 +77,23 @@ def test_a_network_meets_its_limits_and_touches_them(method, steps, arguments, d
     assert 0 < (y != 0).sum() <= optimizer.report.active_rows < 100
 
 
+def test_points_may_be_redrawn_at_every_step():
+    problem = Capped()
+    redrawn = Constraint(lambda: problem.values(problem.net, 2 * torch.rand(128, 1) - 1), lower=-0.6, upper=0.6)
+    problem.train(SISQOAdam(problem.net.parameters(), redrawn, lr=0.03), 400)
+    assert problem.violation() < 1e-3 and problem.error() < 0.06
+
+
+def test_a_limit_on_a_noisy_value_points_to_expected_constraint():
+    x = torch.zeros(2, requires_grad=True)
+    optimizer = SISQO([x], Constraint(lambda: x[0] + torch.randn(()), upper=0.0), lr=0.5)
+    with pytest.warns(ConstraintWarning, match="is noisy.*use ExpectedConstraint"):
+        for _ in range(200):
+            x.grad = x.detach() - 3
+            optimizer.step()
+    assert abs(x[0]) < 0.5  # held on average
+
+
 @each_jacobian
 def test_idle_rows_change_no_step(jacobian, device):
     limited, free = Capped(device), Capped(device)
