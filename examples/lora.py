@@ -72,7 +72,10 @@ def main(argv: Sequence[str] | None = None) -> Result:
         found = [[model(input_ids=part, labels=part).loss, divergence(model, with_base(model, part))] for part in parts]
         return torch.tensor(found).mean(0).tolist()
 
-    constraints = {"orthonormal": orthonormal, "kl": ExpectedConstraint(divergence, model, batches(), upper=args.limit)}
+    constraints: dict[str, Any] = {
+        "orthonormal": orthonormal,
+        "kl": ExpectedConstraint(divergence, model, batches(), upper=args.limit),
+    }
     trainable = [parameter for parameter in model.parameters() if parameter.requires_grad]
     optimizer = SISQOAdam(trainable, constraints, lr=2e-3, options=Options(gentle_start_steps=0))
     scheduler: Any = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, args.steps)
@@ -92,8 +95,8 @@ def main(argv: Sequence[str] | None = None) -> Result:
     result, picture = Result(before, after, found, orthonormal().abs().max().item()), args.output / "lora.png"
     draw(reports, args.limit).savefig(picture)
     print(
-        f"On held-out text the loss went from {before:.2f} to {after:.2f}, at a KL divergence of {found:.3f} for a limit "
-        f"of {args.limit:g}. The adapters are orthonormal to {result.orthonormality:.0e}.\n"
+        f"On held-out text the loss went from {before:.2f} to {after:.2f}, at a KL divergence of {found:.3f} for a "
+        f"limit of {args.limit:g}. The adapters are orthonormal to {result.orthonormality:.0e}.\n"
         f"Figure: {picture}\nLogs: tensorboard --logdir {args.output}"
     )
     return result

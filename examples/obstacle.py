@@ -9,7 +9,7 @@ import argparse
 import math
 from collections.abc import Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from matplotlib.figure import Figure
@@ -55,7 +55,10 @@ def main(argv: Sequence[str] | None = None) -> Result:
     def u(points: Tensor) -> Tensor:
         return net(2 * points)[:, 0]
 
-    constraints = {"obstacle": Constraint(lambda: u(nodes), lower=obstacle(nodes)), "rim": lambda: u(rim)}
+    constraints: dict[str, Any] = {
+        "obstacle": Constraint(lambda: u(nodes), lower=obstacle(nodes)),
+        "rim": lambda: u(rim),
+    }
     optimizer = SISQOAdam(net.parameters(), constraints, lr=1e-2)
     scheduler = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, args.steps)
 

@@ -1,6 +1,7 @@
 """What idle rows, bounds and expectations add to a step."""
 
 from collections.abc import Callable
+from typing import Any
 
 import torch
 
@@ -47,7 +48,10 @@ def fit(device: str, side: int, how: str) -> Step:
     if how == "penalty":
         adam = torch.optim.Adam(net.parameters(), fused=True)
         return descend(adam, 1e-2, lambda: loss() + 100 * (net(grid) - 0.9).relu().square().mean())
-    constraints = {"rows": Constraint(lambda: net(grid), upper=0.9), "bounds": Bounds(net.parameters(), -0.5, 0.5)}
+    constraints: dict[str, Any] = {
+        "rows": Constraint(lambda: net(grid), upper=0.9),
+        "bounds": Bounds(net.parameters(), -0.5, 0.5),
+    }
     return descend(SISQOAdam(net.parameters(), constraints.get(how, [])), 1e-2, loss)
 
 

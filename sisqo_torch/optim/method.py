@@ -1,7 +1,7 @@
 """One step: an optimizer's choice of parts, put to work on Algorithm 1."""
 
 import math
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
@@ -16,7 +16,7 @@ from sisqo_torch.jacobian.subproblem import ScaledSubproblem
 from sisqo_torch.optim.alerts import Alerts
 from sisqo_torch.options import Options
 from sisqo_torch.report import Outcome, Report
-from sisqo_torch.safeguards.active_set import active_set
+from sisqo_torch.safeguards.active_set import Done, EqualitiesOnly, active_set
 from sisqo_torch.safeguards.continuity import Change, Continuity, Fixed
 from sisqo_torch.safeguards.correction import Correction, FactoredCorrection, Uncorrected
 from sisqo_torch.safeguards.damping import TrustRegion, Undamped
@@ -26,12 +26,24 @@ from sisqo_torch.safeguards.steering import Unsteered
 from sisqo_torch.safeguards.tracking import Tracking, unwarranted
 from sisqo_torch.safeguards.trial import Move
 from sisqo_torch.state import Kept, Part, State
-from sisqo_torch.step.iteration import Iteration, iterate
+from sisqo_torch.step.iteration import iterate
 from sisqo_torch.step.merit import Merit
 from sisqo_torch.step.parts import Search
 
 _MERIT_UNIT = 8.0  # times the default τ, just under the least τ_trial that multipliers of the expected size give
 _ROUNDING_DAMPING = 1e5  # times eps²; with less, long normal steps chase the rounding in c
+
+
+class _Parts(NamedTuple):
+    curvature: Curvature
+    route: Route
+    damping: Undamped
+    gentle_start: AtOnce
+    continuity: Fixed
+    opposition: Opposition
+    limits: EqualitiesOnly
+    tracking: Tracking
+    steering: Unsteered
 
 
 class Method(Part):
@@ -114,7 +126,7 @@ class Method(Part):
     ) -> tuple[Tensor | None, str | None]:
         options, groups, here = self.options, self.groups, point.linearization
         curvature, gentle_start, opposition = self.curvature(), self.gentle_start(here), Opposition(self.state)
-        limits = active_set(self.state, here, new_rows, self.effort, options)
+        limits, tracking = active_set(self.state, here, new_rows, self.effort, options), Tracking(self.state)
         route = self.route(here, curvature, new_rows)
         if new_rows:
             self.y, self.kkt_norm, route.age = None, math.inf, None
@@ -122,10 +134,7 @@ class Method(Part):
             self.y = None
         point = point._replace(force=torch.zeros_like(here.x) if self.y is None else here.transpose(self.y))
         self.y = y = torch.zeros_like(here.c) if self.y is None else self.y
-        tracking = Tracking(self.state)
-        gradient, variables = curvature.model(
-            point._replace(force=tracking.unbiased(here, point.force, self.reported_y))
-        )
+        gradient, variables = curvature.model(tracking.unbiased(point, self.reported_y))
         opposition.measure(point, variables)
         gentle_start.measure(here)
         tau, xi = self.tau or options.merit_parameter, self.xi or options.ratio_parameter
@@ -144,50 +153,57 @@ class Method(Part):
         problem = subproblem(scaled, hessian, self.choice.preconditioner, self.effort, options)
         damping = self.damping(scaled, continuity, gentle_start, boost) if options.damping else Undamped(self.state)
         unit = _MERIT_UNIT / (scaled.gradient_norm or 1.0) if self.relative_merit else 1.0
-        merit = Merit(tau * unit, xi, self.kkt_norm)
-        steering = self.steering(scaled)
+        merit, steering = Merit(tau * unit, xi, self.kkt_norm), self.steering(scaled)
         search = limits.search(steering.search(self.search(point, scaled, problem)))
         bounding = steering.around(limits.damping(scaled, damping))
 
         done, active = limits.finish(iterate(problem, merit, groups.beta, bounding, search, options))
 
-        normal, direction, move = done.normal, done.direction, done.move
-        on_face = scaled._replace(c=done.problem.data.c, c_norm=done.problem.data.c_norm)
-        self.y = y = scaled.times_row_scale(done.y).to(y.dtype)
         self.tau = tau if done.merit.tau == merit.tau else done.merit.tau / unit
         self.xi, self.kkt_norm = done.merit.xi, done.merit.kkt_norm
-        continuity.learn(on_face, normal, move, not gentle_start.active)
-        lasting = not continuity.keeps_changing
-        opposition.learn(done.y, None if lasting else here.transpose(y))
-        force, variables = direction.vectors.dual_force, scaled.held.variables
-        t, telling = done.problem.data.hessian.t, None if steering.restores else move.step
-        curvature.learn(point, Taken(telling, y, force, variables, t, move.is_linear(scaled), lasting))
-        reported = tracking.averaged(here, limits.signed(y), self.reported_y, self.decay)
+        parts = _Parts(curvature, route, damping, gentle_start, continuity, opposition, limits, tracking, steering)
+        self._learn(parts, point, scaled, done)
+        self.report = report | violations | active | _described(done) | self._settings(parts, scaled)
+        return done.move.step, self._warning(parts, scaled, done, boost)
+
+    def _learn(self, parts: _Parts, point: Point, scaled: Scaled, done: Done) -> None:
+        here, posed, normal, direction, move = point.linearization, done.problem, done.normal, done.direction, done.move
+        on_face = scaled._replace(c=posed.data.c, c_norm=posed.data.c_norm)
+        self.y = y = scaled.times_row_scale(done.y).to(here.c.dtype)
+        reported = parts.tracking.averaged(here, parts.limits.signed(y), self.reported_y, self.decay)
         self.reported_y = None if reported is y else reported
-        steering.learn(move, groups.beta)
-        damping.learn(done.problem, normal, move, direction.measures.uu, direction.status)
-        gentle_start.learn(on_face, normal, done.problem.mu, lasting)
-        route.learn(normal.iterations + direction.iterations + move.iterations, scaled.c_norm, done.problem.mu)
-        self.report = report = report | violations | active | _described(done)
-        report.update(
-            merit_parameter=self.tau,
-            ratio_parameter=self.xi,
-            jacobian_products=here.products,
-            jacobian=route.reported,
-            jacobian_age=scaled.held.age,
-            preconditioner="user" if callable(self.choice.preconditioner) else scaled.held.preconditioner,
-            trust_radius=damping.radius,
-        )
-        fit_is_lost = self.watches_fit and opposition.overpowers(gentle_start.forced)
-        fit_is_lost &= not (
-            active.get("active_rows") or here.estimates
-        )  # a limit that is reached is bound to cost loss
-        normal = normal._replace(predicted_norm=done.problem.face.violated_share * normal.predicted_norm)
+        parts.continuity.learn(on_face, normal, move, not parts.gentle_start.active)
+        lasting = not parts.continuity.keeps_changing
+        parts.opposition.learn(done.y, None if lasting else here.transpose(y))
+        step, force = None if parts.steering.restores else move.step, direction.vectors.dual_force
+        taken = Taken(step, y, force, scaled.held.variables, posed.data.hessian.t, move.is_linear(scaled), lasting)
+        parts.curvature.learn(point, taken)
+        parts.steering.learn(move, self.groups.beta)
+        parts.damping.learn(posed, normal, move, direction.measures.uu, direction.status)
+        parts.gentle_start.learn(on_face, normal, posed.mu, lasting)
+        parts.route.learn(normal.iterations + direction.iterations + move.iterations, scaled.c_norm, posed.mu)
+
+    def _settings(self, parts: _Parts, scaled: Scaled) -> dict[str, Any]:
+        return {
+            "merit_parameter": self.tau,
+            "ratio_parameter": self.xi,
+            "jacobian_products": scaled.linearization.products,
+            "jacobian": parts.route.reported,
+            "jacobian_age": scaled.held.age,
+            "preconditioner": "user" if callable(self.choice.preconditioner) else scaled.held.preconditioner,
+            "trust_radius": parts.damping.radius,
+        }
+
+    def _warning(self, parts: _Parts, scaled: Scaled, done: Done, boost: float) -> str | None:
+        report, gentle_start = Report(**self.report or {}), parts.gentle_start
+        costs_loss = report.active_rows or report.estimates  # such rows are bound to oppose it
+        fit_is_lost = self.watches_fit and not costs_loss and parts.opposition.overpowers(gentle_start.forced)
+        normal = done.normal._replace(predicted_norm=done.problem.face.violated_share * done.normal.predicted_norm)
         alerts = Alerts(self.state, scaled, fit_is_lost, min(boost * self.decay, gentle_start.steady_decay))
-        return move.step, alerts.watch(Report(**report), normal, options.merit_parameter * self.watches_merit)
+        return alerts.watch(report, normal, self.options.merit_parameter * self.watches_merit)
 
 
-def _described(done: Iteration[ScaledSubproblem, Move]) -> dict[str, Any]:
+def _described(done: Done) -> dict[str, Any]:
     direction, move = done.direction, done.move
     outcome: Outcome = direction.outcome
     if math.isinf(move.excess):

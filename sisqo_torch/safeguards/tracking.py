@@ -1,49 +1,26 @@
-"""Follows the mean behind an `ExpectedConstraint`, and its Jacobian, from one batch for each step.
-
-The value has a Kalman filter. Its prediction is the change that the last step made on the new batch, as in STORM
-(Cutkosky and Orabona, 2019), so it does not lag. Both variances are measured: that of a batch's value, and that of this
-change. J is a running mean whose span grows for as long as its errors look like noise.
-"""
+"""What a step makes of an `ExpectedConstraint`: its estimates, and how far they warrant going."""
 
 import math
 from collections.abc import Sequence
 from itertools import islice
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from sisqo_torch.curvature.base import Point
 from sisqo_torch.derivatives.function import ConstraintFunction
 from sisqo_torch.derivatives.linearization import Linearization
-from sisqo_torch.derivatives.sampling import MOST_MISSES, EstimatedBlock, Sample, Sampler, never_finite
+from sisqo_torch.derivatives.sampling import MOST_MISSES, EstimatedBlock, Sampler, never_finite
 from sisqo_torch.ranks import Ranks
+from sisqo_torch.safeguards.filters import JacobianFilter, ValueFilter
 from sisqo_torch.state import Kept, Part
 
 _FIRST_BATCHES = 8
-_RATE = 0.05  # of the running means of the variances
-_WHITE, _MOST_EXCESS = 2.0, 20.0  # J's drift over what noise explains: at the first, lag and noise are equal
 _MOST_SHARE = 0.2  # of a violation per step. No trial point checks these rows, so the next batches must have their say
 _LEAST_SHARE = 0.01  # a row that creeps follows the mean of some two hundred estimates
 _REACH = 0.1  # of ‖x‖, for a row whose gradient has all but vanished
 _SURE = 4.0  # standard errors
-_MULTIPLIER_RATE = 0.02
-
-
-class _Filter(NamedTuple):
-    """One entry for each row, or one row in the matrices."""
-
-    x: Tensor
-    size: Tensor  # of a full batch
-    value: Tensor
-    variance: Tensor
-    noise: Tensor  # the variance of a full batch's value
-    wander: Tensor  # and that of its change over a step
-    travel: Tensor  # the mean size of that change
-    jacobian: Tensor
-    gain: Tensor
-    drift: Tensor  # a running mean of J's errors,
-    scatter: Tensor  # and one of their squares
-    misses: Tensor
+_MULTIPLIER_RATE = 0.02  # slower than Adam's momentum, so that the mean knows little of any one batch
 
 
 class Tracking(Part):
@@ -58,33 +35,36 @@ class Tracking(Part):
         return [Sampler(each, self.state.flat, x, ranks, seed + index, check) for index, each in enumerate(functions)]
 
     def estimate(self, sampler: Sampler) -> EstimatedBlock:
-        name = sampler.function.name
+        name, x, batch_error = sampler.function.name, sampler.x, None
         sample = sampler.draw(kept["x"]) if (kept := self.filters.get(name)) else None
         if kept and sample and len(kept["value"]) == len(sample.value):
-            found, batch_error = _updated(_Filter(**kept), sample, sampler.x)
+            size, expected = torch.maximum(kept["size"], sample.weight.max()), kept["jacobian"] @ (x - kept["x"])
+            values = ValueFilter(*map(kept.__getitem__, ValueFilter._fields)).updated(sample, size, expected)
+            rows, batch_error = JacobianFilter(*map(kept.__getitem__, JacobianFilter._fields)).updated(sample, size)
         else:
-            found, batch_error = _started(sampler), None
+            mean = sampler.mean(_FIRST_BATCHES, _FIRST_BATCHES)
+            size, values, rows = mean.size, ValueFilter.started(mean), JacobianFilter.started(mean)
 
         def receive(misses: float) -> None:
             if misses >= MOST_MISSES:
                 raise never_finite(name, derivative=bool(sampler.block.c.isfinite().all()))
 
-        sampler.ranks.later([found.misses.max()], receive)
-        self.filters = self.filters | {name: found._asdict()}
-        block = EstimatedBlock(sampler.block, sampler.x, found.value, found.variance, found.jacobian)
-        block.blur = (found.wander / found.travel).nan_to_num_(0.0, 0.0)
-        block.batch_error = batch_error
+        sampler.ranks.later([rows.misses.max()], receive)
+        self.filters = self.filters | {name: {"x": x, "size": size} | values._asdict() | rows._asdict()}
+        block = EstimatedBlock(sampler.block, x, values.value, values.variance, rows.jacobian)
+        block.blur, block.batch_error = (values.wander / values.travel).nan_to_num_(0.0, 0.0), batch_error
         return block
 
-    def unbiased(self, here: Linearization, force: Tensor, mean_y: Tensor | None) -> Tensor:
-        """Return Jᵀy with the batch's own Jacobian behind the part of y that is older than the estimates' errors.
+    def unbiased(self, point: Point, mean_y: Tensor | None) -> Point:
+        """In Jᵀy, put the batch's own Jacobian behind the part of y that is older than the estimates' errors.
 
         Its mean is then that of the true J, however far the estimate lags.
         """
+        here, force = point.linearization, point.force
         for block, rows in here.estimated_spans():
             if block.batch_error is not None and mean_y is not None:
                 force = force + here.ranks.total(mean_y[rows] @ block.batch_error)
-        return force
+        return point._replace(force=force)
 
     def averaged(self, here: Linearization, y: Tensor, mean_y: Tensor | None, decay: float) -> Tensor:
         """Average the estimated rows' multipliers, which come and go with the noise. Short steps count for less."""
@@ -96,37 +76,6 @@ class Tracking(Part):
             in_play = (y[rows] != 0) | (gaps[rows].square() <= _SURE**2 * block.variance)
             mean[rows] = mean_y[rows].lerp(y[rows], rate) * in_play
         return mean
-
-
-def _started(sampler: Sampler) -> _Filter:
-    value, variance, weight, size, jacobian = sampler.mean(_FIRST_BATCHES, _FIRST_BATCHES)
-    zero, gain, drift = torch.zeros_like(value), torch.full_like(value, 0.5), torch.zeros_like(jacobian)
-    return _Filter(
-        sampler.x, size, value, variance, variance * weight / size, zero, zero, jacobian, gain, drift, zero, zero
-    )
-
-
-def _updated(old: _Filter, sample: Sample, x: Tensor) -> tuple[_Filter, Tensor]:
-    """Also return the batch's J less the new estimate. A gain that knew of this batch's error would bring a bias."""
-    size, tiny = torch.maximum(old.size, sample.weight.max()), torch.finfo(x.dtype).tiny
-    share, expected = sample.weight / size, old.jacobian @ (x - old.x)
-    surprise = sample.change / size - share * expected  # a small batch speaks for its share, and J for the rest
-    predicted, prior = old.value + expected + surprise, old.variance + old.wander + tiny
-    error = sample.value / sample.weight.clamp_min(tiny) - predicted
-    gain = (prior * share / (prior * share + old.noise).clamp_min(tiny)).where(old.noise > 0, share)
-    noise = old.noise.lerp(share * error.square(), _RATE * (share > 0).to(x.dtype))
-    value, variance = torch.addcmul(predicted, gain, error), prior * (1 - gain)
-    wander, travel = old.wander.lerp(surprise.square(), _RATE), old.travel.lerp(expected.abs(), _RATE)
-
-    share = sample.jacobian_weight / size
-    errors, rate = sample.jacobian.div_(size).addcmul_(old.jacobian, share[:, None], value=-1), old.gain
-    drift = old.drift.lerp(errors, (rate * (share > 0))[:, None])
-    scatter = old.scatter.lerp(torch.linalg.vecdot(errors, errors), rate.clamp_min(_RATE) * (share > 0))
-    excess = torch.linalg.vecdot(drift, drift) * (2 - rate).square() / (rate * scatter + tiny)
-    next_rate = (rate * (rate * share * (excess.clamp_max(_MOST_EXCESS) - _WHITE)).exp()).clamp_max_(0.5)
-    jacobian, misses = torch.addcmul(old.jacobian, errors, rate[:, None]), (old.misses + 1) * (share == 0)
-    new = _Filter(x, size, value, variance, noise, wander, travel, jacobian, next_rate, drift, scatter, misses)
-    return new, errors.mul_(1 - rate[:, None])
 
 
 def longest_moves(jacobian: Tensor, x: Tensor) -> Tensor:

@@ -194,6 +194,14 @@ def test_a_batch_without_a_group_is_skipped_for_that_row(masked):
     torch.testing.assert_close(x.data, torch.stack([data[groups == g].mean() for g in (0, 1)]), atol=0.04, rtol=0)
 
 
+def test_an_event_that_the_first_batches_miss_is_still_counted():
+    x, events = torch.zeros(1, requires_grad=True), itertools.cycle([0.0] * 19 + [1.0])
+    optimizer = train(SISQO([x], ExpectedConstraint(lambda x, event: x - event, x, events)), lambda: 0 * x.sum(), 400)
+    assert (
+        x.item() == pytest.approx(0.05, abs=0.02) and 0.005 < optimizer.report.standard_errors["constraint"][0] < 0.03
+    )
+
+
 def test_a_short_last_batch_counts_for_its_size():
     data, x = (
         torch.cat([torch.randn(60, generator=torch.Generator().manual_seed(0)), torch.tensor([9.0])]),
