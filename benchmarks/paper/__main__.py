@@ -16,7 +16,7 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.paper", description=__doc__)
     add = parser.add_argument
     add("--quick", action="store_true", help="tiny problems, one seed, low limits; other flags override these")
-    add("--problems", nargs="+", choices=PROBLEMS, help="distributed is problem (43), and boundary is (44)")
+    add("--problems", nargs="+", choices=PROBLEMS, help="distributed and boundary are the control problems")
     add("--methods", nargs="+", choices=METHODS, help="SISQO_exact and Subgrad also run SISQO, for their budget")
     add("--noise", nargs="+", type=float, help="noise levels (default: 1e-4 1e-2 1e-1)")
     add("--seeds", type=at_least(1), help="number of seeds (default: 5)")

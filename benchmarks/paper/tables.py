@@ -10,8 +10,6 @@ from benchmarks.paper.outcome import Outcome, Results, select
 from benchmarks.paper.problems.control import CONTROL
 from benchmarks.paper.problems.cutest import CUTEST
 
-EQUATIONS = {"distributed": "(43)", "boundary": "(44)"}
-
 
 def settings_table(config: Config) -> str:
     """Every setting, and the dimensions that they lead to."""
@@ -27,7 +25,7 @@ def control_table(config: Config, results: Results) -> str:
     """The equivalent of the paper's Table 1. Empty without runs on a control problem."""
     rows = [
         [
-            f"{EQUATIONS[name]} {name}",
+            f"{name} control",
             f"{noise:g}",
             method,
             f"{fmean(o.feasibility for o in outcomes):.1e}",

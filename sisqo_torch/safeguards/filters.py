@@ -14,7 +14,7 @@ from torch import Tensor
 
 from sisqo_torch.derivatives.sampling import Mean, Sample
 
-_RATE = 0.05  # of the running means of the variances
+_RATE = 0.05  # of the running means of the variances; that of the noise slows down with the filter
 _WHITE, _MOST_EXCESS = 2.0, 20.0  # J's drift over what noise explains: at the first, lag and noise are equal
 _MOST_GAIN = 0.5  # with more, a drift could not be told from noise
 
@@ -41,7 +41,7 @@ class ValueFilter(NamedTuple):
         predicted, prior = self.value + expected + surprise, self.variance + self.wander
         error, batches = sample.value / sample.weight.clamp_min(tiny) - predicted, self.batches + share
         gain = (prior * share / (prior * share + self.noise)).where(self.noise > 0, share / batches)
-        noise = self.noise.lerp(share * error.square(), (share > 0).to(share.dtype).mul_(_RATE))
+        noise = self.noise.lerp(share * error.square(), (2 * gain).clamp_max_(_RATE))
         variance = (prior * (1 - gain)).maximum(noise / batches)  # the first batches may have missed a rare event
         wander, travel = self.wander.lerp(surprise.square(), _RATE), self.travel.lerp(expected.abs(), _RATE)
         return ValueFilter(torch.addcmul(predicted, gain, error), variance, batches, noise, wander, travel)

@@ -1,4 +1,4 @@
-"""Preconditioned SISQO against IPOPT on control problem (43), each in a fresh process."""
+"""Preconditioned SISQO against IPOPT on the distributed control problem, each in a fresh process."""
 
 import argparse
 import json
@@ -62,7 +62,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     arguments = parse(argv)
     arguments.output.mkdir(parents=True, exist_ok=True)
     introduction = (
-        "# Problem (43) with the sine-basis preconditioner\n\n"
+        "# Distributed control with the sine-basis preconditioner\n\n"
         f"Noise {arguments.noise:g}, device {arguments.device}, "
         f"OMP_NUM_THREADS {os.environ.get('OMP_NUM_THREADS', 'unset')}, "
         f"at most {arguments.timeout:g} s and {arguments.memory:g} GB per process.\n"
