@@ -123,6 +123,18 @@ def test_a_row_leaves_as_soon_as_the_loss_lets_go():
         assert optimizer.multipliers.item() == pytest.approx(y) and optimizer.report.active_rows == (y > 0)
 
 
+@each_optimizer
+def test_noise_in_the_gradient_does_not_push_the_iterates_far_inside(method):
+    torch.manual_seed(0)
+    x, room = torch.zeros(5, requires_grad=True), []
+    optimizer = method([x], Constraint(lambda: x.sum(), upper=0.0), lr=0.02, options=at_once())
+    for _ in range(300):
+        x.grad = x.detach() - 1 + 3 * torch.randn(5)
+        optimizer.step()
+        room.append(-x.sum().item())
+    assert min(room) > -1e-5 and sum(room) / len(room) < 0.12  # the noise of one SGD step is 0.13
+
+
 def test_limits_broadcast_over_points_and_equal_ones_make_an_equality():
     torch.manual_seed(0)
     net, points = torch.nn.Linear(1, 3), torch.tensor([[0.0], [1.0]])
