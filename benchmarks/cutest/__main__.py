@@ -23,7 +23,10 @@ def main(argv: Sequence[str] | None = None) -> None:
         if math.isnan(reference := ipopt_objective(problem := Problem(name))):
             print(f"| {name} | left out, since IPOPT fails | | | | |")
             continue
-        solved, steps, objective, violation = run_sisqo(problem, reference, args.noise, args.seed, args.steps)
+        try:
+            solved, steps, objective, violation = run_sisqo(problem, reference, args.noise, args.seed, args.steps)
+        except ValueError:  # a step was not finite
+            solved, steps, objective, violation = False, 0, math.nan, math.nan
         figures = f"{steps} | {objective:.6g} | {reference:.6g} | {violation:.0e}"
         print(f"| {name} | {'yes' if solved else 'no'} | {figures} |", flush=True)
         outcomes.append(solved)
