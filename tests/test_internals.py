@@ -62,4 +62,10 @@ def test_no_other_file_reaches_into_torch():
 
     files = [file for file in Path(sisqo_torch.__file__).parent.rglob("*.py") if file.name != "internals.py"]
     found = set().union(*map(private_names, files))
-    assert found <= {"_replace", "_asdict", "_fields", "_make", "_original_forward"}  # named tuples', and one of Accelerate's
+    assert found <= {
+        "_replace",
+        "_asdict",
+        "_fields",
+        "_make",
+        "_original_forward",
+    }  # the last is Accelerate's

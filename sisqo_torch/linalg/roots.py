@@ -87,7 +87,8 @@ def shifted_inverses(gram: Tensor) -> Callable[[float], Operator]:
 
 def block_inverse(root: Root, index: Tensor, like: Tensor) -> Operator:
     """The inverse of the rows and columns `index` of CCᵀ. `like` is a vector that C could multiply."""
-    if isinstance(root, LowRankRoot):  # by Woodbury's identity, so that any number of variables can be held
+    # Woodbury's identity lets any number of variables be held, but with fewer than the rank it is all but singular.
+    if isinstance(root, LowRankRoot) and len(index) > len(root.vectors):
         vectors, gains = root.vectors[:, index].to(like.dtype), ((1 + root.weights) ** 2 - 1).to(like.dtype)
         scaled = gains[:, None] * vectors
         solved = torch.linalg.solve_ex(_shifted(scaled @ vectors.T, 1.0), scaled).result

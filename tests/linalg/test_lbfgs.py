@@ -3,7 +3,8 @@
 import pytest
 import torch
 
-from sisqo_torch.linalg.lbfgs import MEMORY, SecantPairs
+from sisqo_torch.linalg.lbfgs import MEMORY, LowRankRoot, SecantPairs
+from sisqo_torch.linalg.roots import block_inverse
 from tests.linalg.matrices import relative_error, with_eigenvalues
 
 
@@ -36,3 +37,12 @@ def test_only_the_latest_pairs_are_kept():
         pairs = pairs.extended(torch.tensor([float(index)]), torch.tensor([2.0 * index]))
     assert pairs.steps.flatten().tolist() == list(range(3, MEMORY + 3))
     assert torch.equal(pairs.changes, 2 * pairs.steps)
+
+
+@pytest.mark.parametrize(("held", "largest"), [(1, 1e11), (2, 5.0), (9, 5.0)])
+def test_the_inverse_of_a_block_of_the_roots_square(held, largest):
+    torch.manual_seed(0)
+    vectors, like = torch.linalg.qr(torch.randn(12, 3).double()).Q.T, torch.zeros(12).double()
+    root = LowRankRoot(vectors, like.new_tensor([-0.9, largest / 2, largest]))
+    rows, z = root(torch.eye(12).double())[:held], torch.randn(held).double()
+    torch.testing.assert_close(rows @ rows.T @ block_inverse(root, torch.arange(held), like)(z), z)
