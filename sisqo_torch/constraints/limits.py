@@ -19,6 +19,11 @@ class Limits(NamedTuple):
     lower: Tensor
     upper: Tensor
 
+    @property
+    def equal(self) -> Tensor:
+        """Marks the equalities."""
+        return self.lower == self.upper
+
     def outside(self, values: Tensor) -> Tensor:
         """The distance beyond the limits: positive above them, and negative below."""
         return values - values.clamp(self.lower, self.upper)

@@ -117,8 +117,10 @@ class Linearization:
     def mark_pressing(self, sides: Tensor | None) -> None:
         """Equalities press, and so do rows that are violated or have a side in the last step's face."""
         assert self.limits is not None
-        equal = self.limits.lower == self.limits.upper
-        self.pressing = equal | (self.c != 0) if sides is None else equal | (self.c != 0) | (sides[: len(equal)] != 0)
+        equal = self.limits.equal
+        self.pressing = equal | (self.c != 0)
+        if sides is not None:
+            self.pressing |= sides[: len(equal)] != 0
         if self.row_count > _LEAST_WORKING_ROWS:
             fixed, count = map(round, self.ranks.read([mask.sum().to(self.x.dtype) for mask in (equal, self.pressing)]))
             self.working_count = min(fixed + max(_SPARE_ROWS * (count - fixed), _LEAST_WORKING_ROWS), self.row_count)

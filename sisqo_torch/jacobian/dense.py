@@ -47,8 +47,10 @@ class Dense(Route):
     recent_norm = Kept("recent_constraint_norm", 0.0, *CACHED)
 
     def is_due(self, here: Linearization) -> bool:
-        if super().is_due(here) or here.pressing is None or self.rows is None or len(self.rows) == len(here.c):
-            return super().is_due(here)
+        if super().is_due(here):
+            return True
+        if here.pressing is None or self.rows is None or len(self.rows) == len(here.c):
+            return False
         return here.ranks.read([here.pressing.index_fill(0, self.rows, False).sum().to(here.x.dtype)])[0] > 0
 
     def refresh(self, here: Linearization, variables: Variables) -> None:

@@ -43,7 +43,7 @@ class Pivoting:
         self._start = here.values if scaled.left_alone is None else here.values - scaled.left_alone
         self._rows, self.iterations, self.is_settled = len(data.c), 0, False
         below, above = ([scaled.times_row_scale(self._start - limit)] for limit in here.limits)
-        fixed = [here.limits.lower == here.limits.upper]
+        fixed = [here.limits.equal]
         if self._box is not None:
             index, lower, upper = self._box
             if (scale := self._variables.scale) is not None:  # a group at lr = 0 needs no holding
@@ -63,9 +63,9 @@ class Pivoting:
     def first_sides(self, last: Tensor | None) -> Tensor:
         """Start from the last step's face and all that is violated."""
         data, rows = self._problem.data, self._rows
-        known = last is not None and last.shape == self.fixed.shape
-        sides = last.to(self._above) if last is not None and known else torch.zeros_like(self._above)
-        moves = torch.zeros_like(sides)
+        sides, moves = torch.zeros_like(self._above), torch.zeros_like(self._above)
+        if last is not None and last.shape == sides.shape:
+            sides = last.to(sides)
         if self._box is not None and self._variables.mixing is None and data.hessian.product is None:
             self.is_settled = not (rows or data.ranks.sharded)  # without rows, the guess is exact
             sides = torch.cat([sides[:rows], moves[rows:]])  # the step with the last multipliers is a better guess

@@ -148,7 +148,7 @@ def _may_be_noise(here: Linearization) -> Tensor:
     The values at points differ from draw to draw however well they are met.
     """
     assert here.limits is not None
-    marks = here.limits.lower == here.limits.upper
+    marks = here.limits.equal
     for block, rows in here.spans():
         marks[rows] |= len(block.c) < _MANY_ROWS
     return marks
