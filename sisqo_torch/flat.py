@@ -11,6 +11,8 @@ from torch import Tensor
 
 from sisqo_torch import internals
 
+_LARGE = 2**18  # entries; from here on a copy of the parameters matters more than a few operations
+
 
 def as_real(tensor: Tensor) -> Tensor:
     """View complex numbers as pairs of real ones."""
@@ -52,6 +54,7 @@ class FlatParameters:
     """
 
     box: Box | None = None
+    _written: Tensor | None = None
 
     def __init__(self, tensors: Sequence[Tensor]) -> None:
         _refuse_unsupported(tensors)
@@ -62,6 +65,7 @@ class FlatParameters:
         self.eps = max(torch.finfo(dtype).eps for dtype in real_dtypes)
         self.sizes = [real_size(tensor.shape, tensor.is_complex()) for tensor in tensors]
         self.size = sum(self.sizes)
+        self.is_large = self.size >= _LARGE
         self.uniform = all(tensor.dtype == self.dtype for tensor in tensors)
         self._real_views = [as_real(tensor.detach()) for tensor in tensors]
         self._signature = _signature(tensors)
@@ -104,8 +108,10 @@ class FlatParameters:
         return internals.unflatten(vector, self._real_views)
 
     def values(self) -> Tensor:
+        """Never change the result in place: it may be the vector that was last written, which the state shares."""
         with torch.set_grad_enabled(False):
-            return self.flatten(self.tensors)
+            values = self.flatten(self.tensors)
+        return self._written if self._written is not None and torch.equal(values, self._written) else values
 
     def gradient(self) -> Tensor:
         with torch.set_grad_enabled(False):
@@ -117,6 +123,7 @@ class FlatParameters:
     def write(self, vector: Tensor) -> None:
         with torch.set_grad_enabled(False):
             self._copy(self.tensors, vector)
+        self._written = vector if self.is_large else None
 
     def place(self, vector: Tensor) -> None:
         """Write without telling autograd, so that recorded graphs are usable once the old values are back."""
@@ -132,6 +139,19 @@ class FlatParameters:
         """Hold `point`, within the box, in the tensors for a while. Graphs recorded at `home` stay usable."""
         try:
             self.place(self.inside(point))
+            yield
+        finally:
+            self.place(home)
+
+    @contextmanager
+    def visiting_after(self, step: Tensor, home: Tensor) -> Iterator[None]:
+        """Visit `home`, which the tensors hold, plus `step`, without forming the sum if that can be helped."""
+        try:
+            if self.uniform and self.box is None:
+                internals.add_each([tensor.data for tensor in self.tensors], self.split(step))
+                torch.clear_autocast_cache()
+            else:
+                self.place(self.inside(home + step))
             yield
         finally:
             self.place(home)

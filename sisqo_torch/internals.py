@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-# Each of the next three is one call where the public way takes one or two for each tensor.
+# Each of the next four is one call where the public way takes one or two for each tensor.
 
 
 def flatten(tensors: Sequence[Any]) -> Tensor:
@@ -22,6 +22,10 @@ def unflatten(vector: Tensor, like: Sequence[Tensor]) -> Sequence[Tensor]:
 
 def copy_each(targets: list[Tensor], sources: Sequence[Tensor]) -> None:
     torch._foreach_copy_(targets, list(sources))
+
+
+def add_each(targets: list[Tensor], terms: Sequence[Tensor]) -> None:
+    torch._foreach_add_(targets, list(terms))
 
 
 def parameter_slots(module: nn.Module) -> dict[str, Any]:

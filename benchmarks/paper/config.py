@@ -9,7 +9,7 @@ from benchmarks.paper.problems.cutest import CUTEST, CutestProblem
 
 PROBLEMS = (*CUTEST, *CONTROL)
 PAPER_METHODS = ("SISQO", "SISQO_exact", "Subgrad")
-METHODS = (*PAPER_METHODS, "robust", "IPOPT")
+METHODS = (*PAPER_METHODS, "SISQO_measured", "robust", "IPOPT")
 
 
 @dataclass(frozen=True)

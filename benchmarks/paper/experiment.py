@@ -10,7 +10,7 @@ from tqdm import tqdm
 from benchmarks.paper.cache import cached
 from benchmarks.paper.config import Config
 from benchmarks.paper.methods.ipopt import run_ipopt
-from benchmarks.paper.methods.sisqo import run_exact, run_robust, run_sisqo
+from benchmarks.paper.methods.sisqo import run_exact, run_measured, run_robust, run_sisqo
 from benchmarks.paper.methods.subgrad import run_subgrad
 from benchmarks.paper.outcome import Outcome, Results, Run
 from benchmarks.paper.problems.cutest import CUTEST, CutestProblem
@@ -25,7 +25,7 @@ def plan(config: Config) -> list[Run]:
         methods.add("SISQO")
     runs = [Run(name, "IPOPT", 0.0, 0) for name in config.problems if name in CUTEST and "IPOPT" in methods]
     for seed, noise, name in itertools.product(range(config.seeds), config.noise, config.problems):
-        order = ("SISQO", *BUDGETED, "robust") if name in CUTEST else ("SISQO", *BUDGETED)
+        order = ("SISQO", *BUDGETED, "SISQO_measured", "robust") if name in CUTEST else ("SISQO", *BUDGETED)
         runs += [Run(name, method, noise, seed) for method in order if method in methods]
     return runs
 
@@ -50,7 +50,7 @@ def _job(config: Config, run: Run, results: Results) -> partial[Outcome]:
         assert isinstance(problem, CutestProblem)
         return partial(run_ipopt, problem, max_iterations=config.max_iterations)
     if run.method not in BUDGETED:
-        method = run_sisqo if run.method == "SISQO" else run_robust
+        method = {"SISQO": run_sisqo, "SISQO_measured": run_measured, "robust": run_robust}[run.method]
         return partial(method, problem, run.seed, max_iterations=config.max_iterations, max_krylov=config.max_krylov)
     budget = results[run._replace(method="SISQO")].krylov_iterations
     if run.method == "Subgrad":

@@ -5,6 +5,7 @@ from dataclasses import asdict
 from statistics import fmean, median
 
 from benchmarks.paper.config import PAPER_METHODS, Config
+from benchmarks.paper.experiment import BUDGETED
 from benchmarks.paper.markdown import table
 from benchmarks.paper.outcome import Outcome, Results, select
 from benchmarks.paper.problems.control import CONTROL
@@ -51,12 +52,13 @@ def cutest_table(config: Config, results: Results) -> str:
             f"{median(o.feasibility for o in outcomes):.1e}",
             f"{median(o.kkt_error for o in outcomes):.1e}",
             _solved(outcomes),
-            sum(o.status == "Krylov limit" for o in outcomes) if method == "SISQO" else "-",
+            sum(o.status == "diverged" for o in outcomes),
+            "-" if method in BUDGETED else sum(o.status == "Krylov limit" for o in outcomes),
         ]
-        for noise, method in itertools.product(config.noise, PAPER_METHODS)
+        for noise, method in itertools.product(config.noise, (*PAPER_METHODS, "SISQO_measured"))
         if (outcomes := select(results, CUTEST, method, noise))
     ]
-    header = ["noise", "method", "feasibility", "KKT error", "test met", "runs cut by max_krylov"]
+    header = ["noise", "method", "feasibility", "KKT error", "test met", "diverged", "runs cut by max_krylov"]
     return "# CUTEst\n\nMedians over problems and seeds.\n\n" + table(header, rows) if rows else ""
 
 

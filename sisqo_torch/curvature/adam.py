@@ -1,12 +1,14 @@
 """g is Adam's momentum and H its diagonal, both taken of the Lagrangian gradient g + Jᵀy."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from sisqo_torch.curvature.base import Curvature, Point, Taken, Variables
 from sisqo_torch.linalg.system import NotFinite
+from sisqo_torch.ranks import Ranks
 from sisqo_torch.state import Kept
 from sisqo_torch.step.parts import Hessian
 
@@ -15,6 +17,8 @@ MOST_GAIN = 30.0  # the bound lets the steps die out at a solution, as Adam's do
 _GAIN_RISE, _GAIN_FALL = 1.05, 0.9  # of its ceiling per step, which so settles where c is nearly linear in most steps
 _ENERGY_RATE = 0.05  # about 20 steps: the constraints tighten much faster than Adam's second moment forgets
 
+Run = tuple[slice, dict[str, Any], int]  # a stretch of the flat vector with one group and one count of steps
+
 
 class Adam(Curvature):
     """H = diagonal/(gain·lr), with the scaled variables kept at about the size of the parameters."""
@@ -22,32 +26,49 @@ class Adam(Curvature):
     energy = Kept[Tensor | None]("projected_gradient_energy", None, "parameters")  # a running mean of its square
     most_gain = Kept("gain_ceiling", 1.0)
 
-    def _spans(self) -> list[tuple[slice, dict, int]]:
-        """Runs of the flat vector with one group and one count of steps."""
+    def _current_runs(self) -> list[Run]:
         runs = self.groups.spans([entry["step"] for entry in self.state.entries])
         return [(span, self.groups.param_groups[owner], steps) for span, owner, steps in runs]
 
     def model(self, point: Point) -> tuple[Tensor, Variables]:
-        here, state = point.linearization, self.state
-        self._gradient = gradient = point.gradient + point.force
-        self._first, second = state.gather("exp_avg"), state.gather("exp_avg_sq")
-        mean = torch.empty_like(gradient)
-        for entry in state.entries:
+        here = point.linearization
+        return self.stepped(point.gradient.add_(point.force), here.x, here.row_count > 0, here.ranks)
+
+    def stepped(self, gradient: Tensor, x: Tensor, constrained: bool, ranks: Ranks) -> tuple[Tensor, Variables]:
+        """Take in a Lagrangian gradient. `keep_moments` must follow."""
+        for entry in self.state.entries:
             entry["step"] += 1
-        for span, group, steps in self._spans():
-            (beta1, beta2), part = map(float, group["betas"]), gradient[span]
-            torch.div(self._first[span].lerp_(part, 1 - beta1), 1 - beta1**steps, out=mean[span])
-            second[span].mul_(beta2).addcmul_(part, part, value=1 - beta2)
-        state.scatter("exp_avg", self._first)
-        state.scatter("exp_avg_sq", second)
-        diagonal = self._denominator(second, floored=here.row_count > 0)
+        self._gradient, self._runs = gradient, self._current_runs()
+        first, second = self._new_moments()
+        if self.groups.flat.is_large:  # the solves are the peak of memory, so form the moments again after them
+            self._moments, mean, diagonal = None, first, second.sqrt_()
+        else:
+            self._moments, mean, diagonal = (first, second), torch.empty_like(first), second.sqrt()
+        for span, group, steps in self._runs:
+            torch.div(_part(first, span), 1 - float(group["betas"][0]) ** steps, out=_part(mean, span))
+        _make_denominator(diagonal, self._runs, floored=constrained)
         typical = diagonal.mean()
-        gain = self._gain(typical, len(mean)) if here.row_count else torch.ones_like(typical)
-        for span, group, _ in self._spans():
+        gain = self._gain(typical, len(mean)) if constrained else torch.ones_like(typical)
+        for span, group, _ in self._runs:
             if decay := float(group["weight_decay"]):  # the gradient that H turns into AdamW's decoupled step
-                mean[span].addcmul_(diagonal[span] / gain, here.x[span], value=decay)
-        here.ranks.later([gain / typical], self._receive)
+                mean[span].addcmul_(diagonal[span] / gain, x[span], value=decay)
+        ranks.later([gain / typical], self._receive)
         return mean, self._variables(diagonal, typical)
+
+    def _new_moments(self) -> tuple[Tensor, Tensor]:
+        first, second = self.state.gather("exp_avg"), self.state.gather("exp_avg_sq")
+        for span, group, _ in self._runs:
+            (beta1, beta2), part = map(float, group["betas"]), _part(self._gradient, span)
+            _part(first, span).lerp_(part, 1 - beta1)
+            _part(second, span).mul_(beta2).addcmul_(part, part, value=1 - beta2)
+        return first, second
+
+    def keep_moments(self) -> Tensor:
+        """Return the first, which the state shares."""
+        first, second = self._moments or self._new_moments()
+        self.state.scatter("exp_avg", first)
+        self.state.scatter("exp_avg_sq", second)
+        return first
 
     def _receive(self, rate: float) -> None:
         if not 0 < rate < math.inf:
@@ -56,15 +77,6 @@ class Adam(Curvature):
 
     def hessian(self) -> Hessian:
         return Hessian(self._t)
-
-    def _denominator(self, second: Tensor, floored: bool) -> Tensor:
-        diagonal = second.sqrt()
-        for span, group, steps in self._spans():
-            bias = 1 - float(group["betas"][1]) ** max(steps, 1)
-            diagonal[span].div_(math.sqrt(bias)).add_(float(group["eps"]))
-        if floored:
-            diagonal.add_(diagonal.mean(), alpha=_FLOOR)
-        return diagonal.clamp_min_(torch.finfo(diagonal.dtype).tiny ** 0.5)
 
     def _gain(self, typical: Tensor, size: int) -> Tensor:
         """Lengthen the step to what Adam would take on the projected gradient.
@@ -80,39 +92,57 @@ class Adam(Curvature):
         weights, rates = torch.div(typical, diagonal, out=diagonal), self.groups.relative_rates()
         return Variables((weights if rates is None else weights.mul_(rates)).sqrt_())
 
+    def pause(self) -> None:
+        self.keep_moments()
+
     def learn(self, point: Point, taken: Taken) -> None:
-        groups, scale = self.groups, taken.variables.scale
+        groups, scale, first = self.groups, taken.variables.scale, self.keep_moments()
         self.most_gain = min(max(self.most_gain * (_GAIN_RISE if taken.linear else _GAIN_FALL), 1.0), MOST_GAIN)
         if taken.dual_force is None or scale is None or not point.linearization.row_count:
             return
         scaled_force, gradient = taken.dual_force.to(scale.dtype), self._gradient.mul_(scale)
-        energy = (self._restate if taken.carries_over else self._estimate)(gradient, scaled_force, scale)
+        energy = (self._restate if taken.carries_over else self._estimate)(first, gradient, scaled_force, scale)
         if any(ratio != 1 for ratio in groups.ratios):  # undo the groups' rates, on average
             energy /= sum(groups.ratios[owner] * (s.stop - s.start) for s, owner, _ in groups.spans()) / len(scale)
         self.energy = energy if self.energy is None else self.energy.lerp(energy, _ENERGY_RATE)
 
-    def _restate(self, gradient: Tensor, scaled_force: Tensor, scale: Tensor) -> Tensor:
+    def _restate(self, first: Tensor, gradient: Tensor, scaled_force: Tensor, scale: Tensor) -> Tensor:
         """Add Jᵀδ to the momentum, so that it stays a mean of the Lagrangian gradient.
 
         It was projected before this step's gradient joined it, so Jᵀδ is that gradient's doing, and gives its
         projection without another solve. Return the square of that.
         """
-        for span, group, steps in self._spans():
+        for span, group, steps in self._runs:
             beta1 = float(group["betas"][0])
-            force = scaled_force[span].mul_(1 - beta1**steps)
-            gradient[span].add_(force, alpha=1 / (1 - beta1))
-            self._first[span].add_(force.div_(scale[span]).nan_to_num_(0.0, 0.0, 0.0))  # a group at lr = 0 has scale 0
+            force = _part(scaled_force, span).mul_(1 - beta1**steps)
+            _part(gradient, span).add_(force, alpha=1 / (1 - beta1))
+        first.add_(scaled_force.div_(scale).nan_to_num_(0.0, 0.0, 0.0))  # a group at lr = 0 has scale 0
         return torch.dot(gradient, gradient)
 
-    def _estimate(self, gradient: Tensor, scaled_force: Tensor, scale: Tensor) -> Tensor:
+    def _estimate(self, first: Tensor, gradient: Tensor, scaled_force: Tensor, scale: Tensor) -> Tensor:
         """With new rows at each step, take the projection to shorten the gradient as it does the momentum."""
-        mean = self._first * scale
-        for span, group, steps in self._spans():
-            mean[span].div_(1 - float(group["betas"][0]) ** steps)
+        square, mean = torch.dot(gradient, gradient), torch.mul(first, scale, out=gradient)
+        for span, group, steps in self._runs:
+            _part(mean, span).div_(1 - float(group["betas"][0]) ** steps)
         whole = torch.dot(mean, mean).clamp_min_(torch.finfo(mean.dtype).tiny)
-        return torch.dot(gradient, gradient) * (mean.add_(scaled_force).square_().sum() / whole)
+        return square * (mean.add_(scaled_force).square_().sum() / whole)
 
     def restoration_variables(self) -> Variables:
         """These move least the parameters that the loss is most sensitive to."""
-        diagonal = self._denominator(self.state.gather("exp_avg_sq"), floored=True)
+        diagonal = self.state.gather("exp_avg_sq").sqrt_()
+        _make_denominator(diagonal, self._current_runs(), floored=True)
         return self._variables(diagonal, diagonal.mean())
+
+
+def _part(vector: Tensor, span: slice) -> Tensor:
+    """A view costs as much as arithmetic on a small network, and most have a single run."""
+    return vector if span.stop - span.start == vector.numel() else vector[span]
+
+
+def _make_denominator(roots: Tensor, runs: list[Run], floored: bool) -> None:
+    for span, group, steps in runs:
+        bias = 1 - float(group["betas"][1]) ** max(steps, 1)
+        _part(roots, span).div_(math.sqrt(bias)).add_(float(group["eps"]))
+    if floored:
+        roots.add_(roots.mean(), alpha=_FLOOR)
+    roots.clamp_min_(torch.finfo(roots.dtype).tiny ** 0.5)

@@ -17,8 +17,8 @@ class Point(NamedTuple):
 
     linearization: Linearization
     groups: Groups
-    gradient: Tensor  # g
-    force: Tensor  # Jᵀy, exactly; empty until the step has chosen its y
+    gradient: Tensor  # g; a curvature whose search does not read it may overwrite it
+    force: Tensor  # Jᵀy; empty after `Curvature.model`
     gradient_after: Callable[[Tensor], Tensor]  # step ↦ g at its end, on the same minibatch
 
 
@@ -28,9 +28,9 @@ class Variables(NamedTuple):
     scale: Tensor | None = None
     mixing: Root | None = None
 
-    def to_parameters(self, v: Tensor) -> Tensor:
+    def to_parameters(self, v: Tensor, overwrite: bool = False) -> Tensor:
         v = v if self.mixing is None else self.mixing(v)
-        return v if self.scale is None else v * self.scale
+        return v if self.scale is None else v.mul_(self.scale) if overwrite else v * self.scale
 
     def from_gradient(self, g: Tensor) -> Tensor:
         """The transpose of `to_parameters`. Also maps each row of a matrix."""
@@ -69,6 +69,9 @@ class Curvature(Part):
 
     def learn(self, point: Point, taken: Taken) -> None:
         """Update the state."""
+
+    def pause(self) -> None:
+        """Called in place of the last two when every learning rate is 0."""
 
     def restoration_variables(self) -> Variables:
         """Return the variables in which `restore_feasibility` takes the shortest way."""

@@ -7,6 +7,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.autograd.graph import get_gradient_edge
 
 from sisqo_torch import internals
 from sisqo_torch.constraints.structure import label
@@ -109,14 +110,10 @@ class Block:
         self.function.note("its backward pass cannot be differentiated, so Jv comes from finite differences", cause)
 
     def _transposed_pullback(self) -> Operator:
-        origin = torch.zeros_like(self.c)
+        origin = torch.zeros_like(self.c, requires_grad=True)
         with torch.enable_grad():
-            if self.function.route == "func":
-                pullback = self._pullback
-                forward = torch.func.vjp(lambda w: pullback(w, True), origin)[1]
-                return lambda v: forward(v, create_graph=False)[0]
-            image = self._pullback(origin.requires_grad_(), True)
-        return lambda v: torch.autograd.grad(image, origin, v, retain_graph=True)[0]
+            image = get_gradient_edge(self._pullback(origin, True))  # the tensor is as large as the parameters
+        return lambda v: torch.autograd.grad([image], origin, [v], retain_graph=True)[0]
 
     @contextmanager
     def moved_to(self, point: Tensor) -> Iterator["Block"]:

@@ -2,8 +2,8 @@
 
 import itertools
 import math
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, nullcontext
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
 import torch
@@ -69,7 +69,8 @@ class Linearization:
     ) -> None:
         self.flat, self.ranks, self.x = flat, ranks, flat.values() if x is None else x
         self.products = 0
-        self.last_visit: tuple[Tensor, Tensor] | None = None  # of `value_at`: the point and the value
+        self.last_trial: tuple[Tensor, Tensor] | None = None  # of `value_after`: the step and the value
+        self._end: tuple[Tensor, Tensor] | None = None
         self._factors: list[Factors] = []
         self._constraints, self.seed, self.estimates = constraints, seed, estimates
         try:
@@ -255,12 +256,24 @@ class Linearization:
         squares = torch.ones_like(self.x) if scale is None else scale.square()
         return self._join([factors.squared().apply(squares) for factors in self._factors]).sqrt_()
 
+    def end_of(self, step: Tensor) -> Tensor:
+        """Return x + step, within the bounds. Asked twice in a row, it gives the same tensor."""
+        if self._end is None or self._end[0] is not step:
+            self._end = step, self.flat.inside(self.x + step)
+        return self._end[1]
+
+    def value_after(self, step: Tensor) -> Tensor:
+        self.last_trial = step, self._values(self.flat.visiting_after(step, self.x), lambda: self.x + step)
+        return self.last_trial[1]
+
     def value_at(self, point: Tensor) -> Tensor:
+        return self._values(self.flat.visiting(point, self.x), lambda: point)
+
+    def _values(self, visit: AbstractContextManager[None], point: Callable[[], Tensor]) -> Tensor:
         try:
-            with self.flat.visiting(point, self.x) if len(self.blocks) > len(self.estimates) else nullcontext():
-                values = [b.value_here() if isinstance(b, Block) else b.value_at(point) for b in self.blocks]
-            self.last_visit = point, self._join(values)
-            return self.last_visit[1]
+            with visit if len(self.blocks) > len(self.estimates) else nullcontext():
+                values = [b.value_here() if isinstance(b, Block) else b.value_at(point()) for b in self.blocks]
+            return self._join(values)
         except Exception as error:
             self.ranks.defer(error)
             return torch.full_like(self.c, math.nan)

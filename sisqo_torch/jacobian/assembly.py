@@ -58,9 +58,9 @@ class Scaled(NamedTuple):
         """Beyond all doubt about rounding."""
         return self.c_norm > 100 * self.noise
 
-    def to_step(self, d: Tensor) -> Tensor:
+    def to_step(self, d: Tensor, overwrite: bool = False) -> Tensor:
         x, box = self.linearization.x, self.linearization.flat.box
-        step = self.held.variables.to_parameters(d).to(x.dtype)
+        step = self.held.variables.to_parameters(d, overwrite).to(x.dtype)
         return step if box is None else box.shortened(x, step)
 
     def times_row_scale(self, rows: Tensor) -> Tensor:

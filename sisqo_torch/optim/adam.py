@@ -25,6 +25,7 @@ from sisqo_torch.report import ConstraintWarning
 from sisqo_torch.safeguards.continuity import Fixed
 from sisqo_torch.safeguards.correction import Uncorrected
 from sisqo_torch.safeguards.gentle_start import AtOnce, GentleStart
+from sisqo_torch.safeguards.opposition import Opposition
 from sisqo_torch.safeguards.whole_step import WholeStep
 from sisqo_torch.state import State
 
@@ -36,7 +37,6 @@ _REDRAWN_DAMPING = 1e-4  # with less, successive draws between them block every 
 class AdamMethod(Method):
     # The next step disturbs c by more than a tighter solve gains.
     effort = Effort(max_iterations=20, plain_tolerance=0.5, face_solves=(10, 2))
-    watches_fit = True
 
     def curvature(self) -> Curvature:
         return Adam(self.state, self.groups)
@@ -63,6 +63,9 @@ class AdamMethod(Method):
         if steps and self.options.damping and here.has_exact_rows:
             return GentleStart(self.state, steps, self.warming_up)
         return AtOnce(self.state)
+
+    def opposition(self) -> Opposition:
+        return Opposition(self.state)
 
     def least_damping(self, here: Linearization, continuity: Fixed) -> float:
         """As the tangential step dies out, it can no longer undo the harm of long normal steps, so damp those more."""

@@ -11,7 +11,6 @@ from sisqo_torch.report import Report
 from sisqo_torch.safeguards.continuity import Fixed
 from sisqo_torch.safeguards.tracking import is_surely_far
 from sisqo_torch.state import Kept, Part, State
-from sisqo_torch.step.parts import Normal
 
 _STALLED_STEPS = 50  # longer than a trust region takes to recover from a bad step
 _LIMITED_STEPS = 20
@@ -58,10 +57,10 @@ class Alerts(Part):
         super().__init__(state)
         self._scaled, self._here, self._fit_is_lost, self._decay = scaled, scaled.linearization, fit_is_lost, decay
 
-    def watch(self, report: Report, normal: Normal, first_tau: float) -> str | None:
+    def watch(self, report: Report, predicted_norm: float, first_tau: float) -> str | None:
         """Return a warning that has not been given before, if one is due."""
         if not report.gentle_start:
-            self._count(report, normal)
+            self._count(report, predicted_norm)
         found = self._finding(report, first_tau)
         if found is None:
             return None
@@ -70,8 +69,8 @@ class Alerts(Part):
         named = label("" if name == "constraint" else name)
         return _MESSAGES[kind].format(label=named, name=name, violation=report.violation, tau=report.merit_parameter)
 
-    def _count(self, report: Report, normal: Normal) -> None:
-        stuck = _is_stuck(self._scaled, normal) and self._here.has_exact_rows
+    def _count(self, report: Report, predicted_norm: float) -> None:
+        stuck = _is_stuck(self._scaled, predicted_norm) and self._here.has_exact_rows
         if self._here.estimates:  # their linear models promise progress whatever becomes of it
             stuck |= is_surely_far(self._here)
         if report.violation < 0.9 * self.least_violation or not self.stalled:
@@ -132,6 +131,6 @@ class Alerts(Part):
         return leaves[sizes.index(max(sizes))].name or "constraint"
 
 
-def _is_stuck(scaled: Scaled, normal: Normal) -> bool:
+def _is_stuck(scaled: Scaled, predicted_norm: float) -> bool:
     """A network near feasibility gains little per step too, so a small violation must be all but stationary."""
-    return scaled.is_violated and normal.predicted_norm > (1 - (1e-2 if scaled.is_far else 1e-6)) * scaled.c_norm
+    return scaled.is_violated and predicted_norm > (1 - (1e-2 if scaled.is_far else 1e-6)) * scaled.c_norm

@@ -13,7 +13,6 @@ from torch.optim.optimizer import Optimizer, ParamsT
 
 from sisqo_torch.constraints.declarations import Constraints
 from sisqo_torch.constraints.structure import Leaf, rebuild
-from sisqo_torch.curvature.base import Point
 from sisqo_torch.derivatives.arithmetic import ExactArithmetic
 from sisqo_torch.derivatives.linearization import ConstraintSet, Linearization, linearize_alone
 from sisqo_torch.derivatives.sampling import EstimatedBlock, Sampler
@@ -110,30 +109,24 @@ class ConstrainedOptimizer(Optimizer):
                 loss = objective.run()
             groups = self._groups()
             with objective.arithmetic, self._atomically(groups.flat) as x:
-                self._advance(groups, ranks, x, groups.finite_gradient(ranks), objective, self._method)
+                self._advance(groups, ranks, x, objective, self._method)
         return loss
 
     def _advance(
-        self,
-        groups: Groups,
-        ranks: Ranks,
-        x: Tensor,
-        gradient: Tensor | None,
-        objective: Closure,
-        method: Callable[[State, Groups], Method],
+        self, groups: Groups, ranks: Ranks, x: Tensor, objective: Closure, build: Callable[[State, Groups], Method]
     ) -> None:
         state = store.opened(self.state, groups, self._moments)
+        method = build(state, groups)
+        gradient = method.gradient(ranks)
         estimates = list(map(Tracking(state).estimate, self._samplers(state, ranks, x)))
         here, violations = self._linearize(state, ranks, x, gradient, estimates)
         violations |= described(here)
-        gradient = torch.zeros_like(x) if gradient is None else gradient
-        point = Point(here, groups, gradient, x[:0], lambda d: objective.gradient_after(d, here))
         with here.explaining():
-            step, warning = method(state, groups).step(point, violations)
+            step, warning = method.step(here, gradient, objective, violations)
         if warning:
             warnings.warn(warning, ConstraintWarning, stacklevel=5)
         if step is not None:
-            groups.flat.write(ranks.share(groups.flat.inside(x + step)))
+            groups.flat.write(ranks.share(here.end_of(step)))
         own = dict(zip(groups.flat.tensors, state.entries, strict=True))
         store.commit(self.state, own, state.shared, store.record_key(ranks))
 

@@ -20,9 +20,11 @@ from sisqo_torch.jacobian.choice import Choice, JacobianChoice, PreconditionerCh
 from sisqo_torch.jacobian.route import Route
 from sisqo_torch.jacobian.subproblem import ScaledSubproblem
 from sisqo_torch.optim.base import ConstrainedOptimizer
-from sisqo_torch.optim.method import Method
+from sisqo_torch.optim.closure import Closure
+from sisqo_torch.optim.method import Method, Stepped
 from sisqo_torch.optim.replicas import Distribution, connect
 from sisqo_torch.options import Options
+from sisqo_torch.ranks import Ranks
 from sisqo_torch.safeguards.averaging import Averaging
 from sisqo_torch.safeguards.continuity import Fixed
 from sisqo_torch.safeguards.damping import RelativeFloor, Undamped
@@ -68,8 +70,12 @@ class GaussNewtonMethod(Method):
         self._search.scaled = scaled
         return self._search
 
-    def step(self, point: Point, violations: dict[str, Any]) -> tuple[Tensor | None, str | None]:
-        found = super().step(point, violations)
+    def gradient(self, ranks: Ranks) -> Tensor:
+        """It comes from the residuals, and `.grad` is not read."""
+        return torch.zeros_like(self._residuals.x)
+
+    def step(self, here: Linearization, gradient: Tensor, closure: Closure, violations: dict[str, Any]) -> Stepped:
+        found = super().step(here, gradient, closure, violations)
         if self.groups.lr and self.report is not None:
             self._averaging.learn(self._curvature, self._search.reached)
             self.report = self.report | {"hessian_shift": self._curvature.shift}
@@ -141,7 +147,7 @@ class SISQOGaussNewton(ConstrainedOptimizer):
             residuals = self._residuals.linearized(closure, flat, spread, x, options.check_derivatives)
             loss = spread.total(torch.dot(residuals.c, residuals.c)) / residuals.row_count
             method = partial(GaussNewtonMethod, choice=self._choice, options=options, residuals=residuals)
-            self._advance(groups, ranks, x, None, objective, method)
+            self._advance(groups, ranks, x, objective, method)
             self._residuals.update_buffers()
         return loss
 

@@ -14,14 +14,16 @@ from sisqo_torch.jacobian.choice import Choice
 from sisqo_torch.jacobian.route import Route
 from sisqo_torch.jacobian.subproblem import ScaledSubproblem
 from sisqo_torch.optim.alerts import Alerts
+from sisqo_torch.optim.closure import Closure
 from sisqo_torch.options import Options
+from sisqo_torch.ranks import Ranks
 from sisqo_torch.report import Outcome, Report
 from sisqo_torch.safeguards.active_set import Done, EqualitiesOnly, active_set
 from sisqo_torch.safeguards.continuity import Change, Continuity, Fixed
 from sisqo_torch.safeguards.correction import Correction, FactoredCorrection, Uncorrected
 from sisqo_torch.safeguards.damping import TrustRegion, Undamped
 from sisqo_torch.safeguards.gentle_start import AtOnce
-from sisqo_torch.safeguards.opposition import Opposition
+from sisqo_torch.safeguards.opposition import Unopposed
 from sisqo_torch.safeguards.steering import Unsteered
 from sisqo_torch.safeguards.tracking import Tracking, unwarranted
 from sisqo_torch.safeguards.trial import Move
@@ -34,23 +36,35 @@ _MERIT_UNIT = 8.0  # times the default τ, just under the least τ_trial that mu
 _ROUNDING_DAMPING = 1e5  # times eps²; with less, long normal steps chase the rounding in c
 
 
+class Stepped(NamedTuple):
+    step: Tensor | None
+    warning: str | None
+
+
 class _Parts(NamedTuple):
     curvature: Curvature
     route: Route
-    damping: Undamped
     gentle_start: AtOnce
     continuity: Fixed
-    opposition: Opposition
+    opposition: Unopposed
     limits: EqualitiesOnly
     tracking: Tracking
-    steering: Unsteered
+
+
+class _Ended(NamedTuple):
+    """What outlasts the solves."""
+
+    scaled: Scaled  # without its gradient
+    taken: Taken
+    move: Move
+    predicted_norm: float  # the violation that the normal step expected to leave
+    boost: float  # the gentle start's factor on the learning rate
 
 
 class Method(Part):
     """A subclass chooses the parts."""
 
     effort: ClassVar[Effort]
-    watches_fit: ClassVar[bool] = False  # the loss is taken to be a network's fit, which the constraints should keep
     watches_merit: ClassVar[bool] = True  # the step size depends on τ
     warm_starts: ClassVar[bool] = True  # the solves start from the last multipliers
     relative_merit = True  # τ is measured against the gradient's size, so that the loss's scale has no say
@@ -89,6 +103,9 @@ class Method(Part):
     def gentle_start(self, here: Linearization) -> AtOnce:
         return AtOnce(self.state)
 
+    def opposition(self) -> Unopposed:
+        return Unopposed(self.state)
+
     def steering(self, scaled: Scaled) -> Unsteered:
         return Unsteered(self.state)
 
@@ -105,102 +122,129 @@ class Method(Part):
         most = continuity.most_radius(boost * usual, scaled.c_norm, self.decay)
         return TrustRegion(self.state, usual, max(least, gentle_start.least_damping), most)
 
-    def step(self, point: Point, violations: dict[str, Any]) -> tuple[Tensor | None, str | None]:
-        """Return the step and any warning. `violations` holds the report's fields once the host has been read."""
+    def gradient(self, ranks: Ranks) -> Tensor:
+        """Return g, as a new tensor."""
+        return self.groups.finite_gradient(ranks)
+
+    def step(self, here: Linearization, gradient: Tensor, closure: Closure, violations: dict[str, Any]) -> Stepped:
+        """`violations` holds the report's fields once the host has been read."""
         continuity = (Continuity if self.options.damping else Fixed)(self.state)
         if self.y is None and self.steps:
             continuity.count(None)
-        self.warming_up = self.steps > 0 and self.groups.lr > self.peak_lr
-        self.peak_lr, self.steps = max(self.peak_lr, self.groups.lr), self.steps + 1
+        self._count_step()
+        point = Point(here, self.groups, gradient, here.x[:0], lambda step: closure.gradient_after(step, here))
         undo = self.state.mark()
         try:
-            continuity.compare(point.linearization)
+            continuity.compare(here)
             return self._attempt(point, violations, continuity, continuity.keeps_changing)
         except Change as change:
-            undo()
-            continuity.count(change)
-            return self._attempt(point, violations, continuity, True)
+            found = change.with_traceback(None)  # the first attempt's vectors must go
+        undo()
+        continuity.count(found)
+        gradient.copy_(self.gradient(here.ranks))
+        return self._attempt(point, violations, continuity, True)
 
-    def _attempt(
-        self, point: Point, violations: dict[str, Any], continuity: Fixed, new_rows: bool
-    ) -> tuple[Tensor | None, str | None]:
-        options, groups, here = self.options, self.groups, point.linearization
-        curvature, gentle_start, opposition = self.curvature(), self.gentle_start(here), Opposition(self.state)
-        limits, tracking = active_set(self.state, here, new_rows, self.effort, options), Tracking(self.state)
-        route = self.route(here, curvature, new_rows)
+    def _count_step(self) -> None:
+        self.warming_up = self.steps > 0 and self.groups.lr > self.peak_lr
+        self.peak_lr, self.steps = max(self.peak_lr, self.groups.lr), self.steps + 1
+
+    def _attempt(self, point: Point, violations: dict[str, Any], continuity: Fixed, new_rows: bool) -> Stepped:
+        """Each stage is a call of its own, so that its vectors, as large as the parameters, are gone in the next."""
+        here, curvature = point.linearization, self.curvature()
+        limits = active_set(self.state, here, new_rows, self.effort, self.options)
+        route, opposition = self.route(here, curvature, new_rows), self.opposition()
+        parts = _Parts(curvature, route, self.gentle_start(here), continuity, opposition, limits, Tracking(self.state))
         if new_rows:
             self.y, self.kkt_norm, route.age = None, math.inf, None
-        if not self.warm_starts and groups.lr:
+        if not self.warm_starts and self.groups.lr:
             self.y = None
+        self.report = {"step": self.steps, "beta": self.groups.beta, "gentle_start": parts.gentle_start.active}
+        ended = self._solved(parts, self._scaled(parts, point), point)
+        self.report = self.report | violations | self._merit_parameters()
+        if ended is None:
+            curvature.pause()
+            self.report = self.report | {"outcome": "paused"}
+            return Stepped(None, None)
+        warning = self._warning(parts, ended)
+        curvature.learn(point, ended.taken)
+        self.report = self.report | {"jacobian_products": here.products}
+        parts.continuity.witness_step(ended.scaled, ended.move)
+        return Stepped(ended.move.step, warning)
+
+    def _scaled(self, parts: _Parts, point: Point) -> Scaled | None:
+        """Model the loss, and scale it and the constraints. Return `None` if every learning rate is 0."""
+        here, groups = point.linearization, self.groups
         point = point._replace(force=torch.zeros_like(here.x) if self.y is None else here.transpose(self.y))
         self.y = y = torch.zeros_like(here.c) if self.y is None else self.y
-        gradient, variables = curvature.model(tracking.unbiased(point, self.reported_y))
-        opposition.measure(point, variables)
-        gentle_start.measure(here)
-        tau, xi = self.tau or options.merit_parameter, self.xi or options.ratio_parameter
-        report: dict[str, Any] = {"step": self.steps, "beta": groups.beta, "gentle_start": gentle_start.active}
+        parts.opposition.measure(point)
+        gradient, variables = parts.curvature.model(parts.tracking.unbiased(point, self.reported_y))
+        parts.opposition.weigh(point, variables)
+        parts.gentle_start.measure(here)
         if groups.lr == 0:
             here.ranks.read()
-            self.report = report | violations | {"outcome": "paused", "merit_parameter": tau, "ratio_parameter": xi}
-            return None, None
+            return None
+        left_alone = unwarranted(here, parts.continuity.left_alone(here, self.decay), groups.beta)
+        return scale(parts.route, here, variables, groups.ratios, gradient, y, point.force, left_alone)
 
-        left_alone = unwarranted(here, continuity.left_alone(here, self.decay), groups.beta)
-        scaled = scale(route, here, variables, groups.ratios, gradient, y, point.force, left_alone)
-        del gradient  # as large as the parameters, and the solves are the peak
-        boost = gentle_start.advance(self.decay, opposition.share)
-        hessian = curvature.hessian()
+    def _solved(self, parts: _Parts, scaled: Scaled | None, point: Point) -> _Ended | None:
+        if scaled is None:
+            return None
+        options, limits, gentle_start = self.options, parts.limits, parts.gentle_start
+        boost = gentle_start.advance(self.decay, parts.opposition.share)
+        hessian = parts.curvature.hessian()
         hessian = hessian._replace(t=boost * hessian.t)
         problem = subproblem(scaled, hessian, self.choice.preconditioner, self.effort, options)
-        damping = self.damping(scaled, continuity, gentle_start, boost) if options.damping else Undamped(self.state)
+        damping = Undamped(self.state)
+        if options.damping:
+            damping = self.damping(scaled, parts.continuity, gentle_start, boost)
         unit = _MERIT_UNIT / (scaled.gradient_norm or 1.0) if self.relative_merit else 1.0
+        tau, xi = self._merit_parameters().values()
         merit, steering = Merit(tau * unit, xi, self.kkt_norm), self.steering(scaled)
         search = limits.search(steering.search(self.search(point, scaled, problem)))
         bounding = steering.around(limits.damping(scaled, damping))
 
-        done, active = limits.finish(iterate(problem, merit, groups.beta, bounding, search, options))
+        done, active = limits.finish(iterate(problem, merit, self.groups.beta, bounding, search, options))
 
         self.tau = tau if done.merit.tau == merit.tau else done.merit.tau / unit
         self.xi, self.kkt_norm = done.merit.xi, done.merit.kkt_norm
-        parts = _Parts(curvature, route, damping, gentle_start, continuity, opposition, limits, tracking, steering)
-        self._learn(parts, point, scaled, done)
-        self.report = report | violations | active | _described(done) | self._settings(parts, scaled)
-        return done.move.step, self._warning(parts, scaled, done, boost)
+        steering.learn(done.move, self.groups.beta)
+        damping.learn(done.problem, done.normal, done.move, done.direction.measures.uu, done.direction.status)
+        taken = self._learn(parts, scaled, done)
+        taken = taken._replace(step=None) if steering.restores else taken
+        settings = self._settings(parts.route, scaled) | {"trust_radius": damping.radius}
+        self.report = (self.report or {}) | active | _described(done) | settings
+        left = done.problem.face.violated_share * done.normal.predicted_norm
+        return _Ended(scaled._replace(b=scaled.b.new_empty(0)), taken, done.move, left, boost)
 
-    def _learn(self, parts: _Parts, point: Point, scaled: Scaled, done: Done) -> None:
-        here, posed, normal, direction, move = point.linearization, done.problem, done.normal, done.direction, done.move
+    def _learn(self, parts: _Parts, scaled: Scaled, done: Done) -> Taken:
+        """Return what is left for the curvature."""
+        here, posed, normal, move = scaled.linearization, done.problem, done.normal, done.move
         on_face = scaled._replace(c=posed.data.c, c_norm=posed.data.c_norm)
         self.y = y = scaled.times_row_scale(done.y).to(here.c.dtype)
         reported = parts.tracking.averaged(here, parts.limits.signed(y), self.reported_y, self.decay)
         self.reported_y = None if reported is y else reported
-        parts.continuity.learn(on_face, normal, move, not parts.gentle_start.active)
+        parts.continuity.learn(on_face, normal, not parts.gentle_start.active)
         lasting = not parts.continuity.keeps_changing
-        parts.opposition.learn(done.y, None if lasting else here.transpose(y))
-        step, force = None if parts.steering.restores else move.step, direction.vectors.dual_force
-        taken = Taken(step, y, force, scaled.held.variables, posed.data.hessian.t, move.is_linear(scaled), lasting)
-        parts.curvature.learn(point, taken)
-        parts.steering.learn(move, self.groups.beta)
-        parts.damping.learn(posed, normal, move, direction.measures.uu, direction.status)
+        parts.opposition.learn(done.y, None if lasting else lambda: here.transpose(y))
         parts.gentle_start.learn(on_face, normal, posed.mu, lasting)
-        parts.route.learn(normal.iterations + direction.iterations + move.iterations, scaled.c_norm, posed.mu)
+        parts.route.learn(normal.iterations + done.direction.iterations + move.iterations, scaled.c_norm, posed.mu)
+        force, variables = done.direction.vectors.dual_force, scaled.held.variables
+        return Taken(move.step, y, force, variables, posed.data.hessian.t, move.is_linear(scaled), lasting)
 
-    def _settings(self, parts: _Parts, scaled: Scaled) -> dict[str, Any]:
-        return {
-            "merit_parameter": self.tau,
-            "ratio_parameter": self.xi,
-            "jacobian_products": scaled.linearization.products,
-            "jacobian": parts.route.reported,
-            "jacobian_age": scaled.held.age,
-            "preconditioner": "user" if callable(self.choice.preconditioner) else scaled.held.preconditioner,
-            "trust_radius": parts.damping.radius,
-        }
+    def _merit_parameters(self) -> dict[str, float]:
+        tau, xi = self.tau or self.options.merit_parameter, self.xi or self.options.ratio_parameter
+        return {"merit_parameter": tau, "ratio_parameter": xi}
 
-    def _warning(self, parts: _Parts, scaled: Scaled, done: Done, boost: float) -> str | None:
+    def _settings(self, route: Route, scaled: Scaled) -> dict[str, Any]:
+        preconditioner = "user" if callable(self.choice.preconditioner) else scaled.held.preconditioner
+        return {"jacobian": route.reported, "jacobian_age": scaled.held.age, "preconditioner": preconditioner}
+
+    def _warning(self, parts: _Parts, ended: _Ended) -> str | None:
         report, gentle_start = Report(**self.report or {}), parts.gentle_start
         costs_loss = report.active_rows or report.estimates  # such rows are bound to oppose it
-        fit_is_lost = self.watches_fit and not costs_loss and parts.opposition.overpowers(gentle_start.forced)
-        normal = done.normal._replace(predicted_norm=done.problem.face.violated_share * done.normal.predicted_norm)
-        alerts = Alerts(self.state, scaled, fit_is_lost, min(boost * self.decay, gentle_start.steady_decay))
-        return alerts.watch(report, normal, self.options.merit_parameter * self.watches_merit)
+        fit_is_lost = not costs_loss and parts.opposition.overpowers(gentle_start.forced)
+        alerts = Alerts(self.state, ended.scaled, fit_is_lost, min(ended.boost * self.decay, gentle_start.steady_decay))
+        return alerts.watch(report, ended.predicted_norm, self.options.merit_parameter * self.watches_merit)
 
 
 def _described(done: Done) -> dict[str, Any]:

@@ -72,8 +72,11 @@ class Fixed(Part):
         """Return the part of c that this step is not to chase. `decay` is the learning rate over its peak."""
         return None
 
-    def learn(self, scaled: Scaled, normal: Normal, move: Move, strict: bool) -> None:
+    def learn(self, scaled: Scaled, normal: Normal, strict: bool) -> None:
         """`strict` says that no gentle start is holding the constraints back."""
+
+    def witness_step(self, scaled: Scaled, move: Move) -> None:
+        """Keep what the next `compare` needs."""
 
 
 class Continuity(Fixed):
@@ -123,16 +126,18 @@ class Continuity(Fixed):
             return rest
         return rest.mul_(self.jump.abs() > self.tolerances[0] / math.sqrt(here.row_count))
 
-    def learn(self, scaled: Scaled, normal: Normal, move: Move, strict: bool) -> None:
+    def witness_step(self, scaled: Scaled, move: Move) -> None:
         here = scaled.linearization
-        point, value = here.last_visit or (here.x, here.values)
+        step, value = here.last_trial or (None, here.values)
         scale = None if scaled.row_scale is None else scaled.row_scale.to(value.dtype)
         if here.estimates:  # they are meant to change
             exact = [torch.full_like(block.c, block not in here.estimates) for block in here.blocks]
             scale = scaled.times_row_scale(torch.cat(exact)).to(value.dtype)
-        self.witness = point, value, scale
+        self.witness = here.x if step is None else here.end_of(step), value, scale
         reach = 2 if here.limits is None else math.sqrt(4 + here.row_count)  # a correction moves idle rows as well
         self.tolerances = _ROUNDING * scaled.noise, _ROUNDING * scaled.noise + reach * move.error * move.corrected
+
+    def learn(self, scaled: Scaled, normal: Normal, strict: bool) -> None:
         self.last_norm = scaled.c_norm
         self.frequency, self.peak = self.frequency * _FADING, max(self.peak, self.size)
         if not self.keeps_changing or self.size < max(_LARGE * scaled.typical, _PERSISTENT * self.peak):

@@ -42,7 +42,7 @@ class Correction(Uncorrected):
         trial = trial._replace(iterations=iterations)
         if not length <= trial.length:  # then it is not of second order
             return trial
-        step = scaled.to_step(trial.d + v)
+        step = scaled.to_step(torch.add(v, trial.d, alpha=trial.alpha), overwrite=True)
         if verify:
             after = value_after(scaled, problem, step, trial.alpha)
             reached_norm = math.sqrt(problem.data.ranks.read([torch.dot(after, after)])[0])

@@ -1,6 +1,7 @@
 """How much of the loss's gradient the constraints are holding back: the sign that a fit is being lost."""
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -17,7 +18,27 @@ _STILL_LARGE = 0.7  # of the early gradient's square; noisy data alone can oppos
 _WELL_POSED = (0.3, 4.0)  # ‖y‖/‖Jᵀy‖ for rows of unit length that are far from dependent
 
 
-class Opposition(Part):
+class Unopposed(Part):
+    """The paper's choice."""
+
+    @property
+    def share(self) -> float:
+        return 0.0
+
+    def overpowers(self, forced: bool) -> bool:
+        return False
+
+    def measure(self, point: Point) -> None:
+        """Called while `point` still has its gradient."""
+
+    def weigh(self, point: Point, variables: Variables) -> None:
+        """Called next."""
+
+    def learn(self, scaled_y: Tensor, force: Callable[[], Tensor] | None) -> None:
+        """Pass a way to Jᵀy if the next step will not have it."""
+
+
+class Opposition(Unopposed):
     """The multipliers come from earlier batches, so in −gᵀJᵀy the gradient's noise averages out."""
 
     opposed = Kept("opposed_gradient_square", 0.0)
@@ -42,12 +63,15 @@ class Opposition(Part):
         dependent = not _WELL_POSED[0] < math.exp(self.leverage) < _WELL_POSED[1]
         return self.share > _LOST and (forced or (dependent and self.square > _STILL_LARGE * self.early))
 
-    def measure(self, point: Point, variables: Variables) -> None:
-        g, force = point.gradient, point.force if self.force is None else self.force
+    def measure(self, point: Point) -> None:
+        g, self._force = point.gradient, point.force if self.force is None else self.force
+        self._products = [torch.dot(g, self._force), torch.dot(g, g)]
+
+    def weigh(self, point: Point, variables: Variables) -> None:
+        scaled = variables.from_gradient(self._force)
+        del self._force
         if self.y_square is not None:
-            scaled = variables.from_gradient(force)
-            products = [torch.dot(g, force), torch.dot(g, g), torch.dot(scaled, scaled), self.y_square]
-            point.linearization.ranks.later(products, self._receive)
+            point.linearization.ranks.later([*self._products, torch.dot(scaled, scaled), self.y_square], self._receive)
 
     def _receive(self, overlap: float, square: float, force_square: float, y_square: float) -> None:
         self.count += 1
@@ -60,6 +84,5 @@ class Opposition(Part):
         if 0 < force_square < math.inf and 0 < y_square < math.inf:
             self.leverage += rate * ((math.log(y_square) - math.log(force_square)) / 2 - self.leverage)
 
-    def learn(self, scaled_y: Tensor, force: Tensor | None) -> None:
-        """Pass Jᵀy if the next step will not have it."""
-        self.y_square, self.force = torch.dot(scaled_y, scaled_y), force
+    def learn(self, scaled_y: Tensor, force: Callable[[], Tensor] | None) -> None:
+        self.y_square, self.force = torch.dot(scaled_y, scaled_y), None if force is None else force()

@@ -38,11 +38,11 @@ class Move(NamedTuple):
 
 
 class Trial(NamedTuple):
-    d: Tensor
+    d: Tensor  # before α
     step: Tensor
     alpha: float
     error: Tensor  # of the linearization, on the face
-    length: float  # ‖d‖
+    length: float  # ‖αd‖
     reached_norm: float  # not finite outside the domain of c
     predicted_norm: float
     error_norm: float
@@ -63,7 +63,7 @@ class Trial(NamedTuple):
 
 
 def value_after(scaled: Scaled, problem: ScaledSubproblem, step: Tensor, alpha: float) -> Tensor:
-    value = scaled.linearization.value_at(scaled.linearization.x + step)
+    value = scaled.linearization.value_after(step)
     value = value if scaled.left_alone is None else value - scaled.left_alone
     return scaled.times_row_scale(problem.face.residual(value, alpha))
 
@@ -72,15 +72,15 @@ def try_step(
     scaled: Scaled, problem: ScaledSubproblem, d: Tensor, predicted: Tensor, alpha: float, prepare: Prepare
 ) -> Trial:
     """Try αd. The linearization gives `predicted` for the whole of d."""
-    if alpha != 1:
-        d, predicted = alpha * d, scaled.c.lerp(predicted, alpha)
-    step = scaled.to_step(d)
+    scaled.linearization.last_trial = None  # it is as large as the parameters
+    step, predicted = (d, predicted) if alpha == 1 else (alpha * d, scaled.c.lerp(predicted, alpha))
+    square, step = torch.dot(step, step), scaled.to_step(step, overwrite=step is not d)
     reached = value_after(scaled, problem, step, alpha)
     error = reached - predicted
     on_face = problem.face.gather(error)
     prepare(problem, on_face)
     sums = [torch.dot(z, z) for z in (reached, predicted, error, on_face)]
-    *norms, length = map(math.sqrt, problem.data.ranks.read(sums, [torch.dot(d, d)]))
+    *norms, length = map(math.sqrt, problem.data.ranks.read(sums, [square]))
     if not math.isfinite(length):
         raise NotFinite
     reached_norm, predicted_norm, error_norm, face_norm = norms

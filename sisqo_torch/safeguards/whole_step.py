@@ -43,4 +43,5 @@ class WholeStep(Part):
                     return move._replace(error=trial.face_norm, length=trial.length)
             alpha /= 4
             self.bounded_domain |= not math.isfinite(trial.error_norm)
+            del trial  # it is as large as the parameters
         return Move(excess=math.inf)

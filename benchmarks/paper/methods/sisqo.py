@@ -25,6 +25,7 @@ from sisqo_torch import SISQO, Options
 Factory = Callable[[list[Tensor], Callable[[], Tensor]], SISQO]
 
 EXACT_KAPPA = 1e-7
+DIVERGED = 1e10  # a violation past which every solve only runs to its limit
 
 
 def run_sisqo(
@@ -32,6 +33,14 @@ def run_sisqo(
 ) -> Outcome:
     """The paper's SISQO."""
     factory = paper_setting(problem, exact=False, max_krylov=max_krylov)
+    return optimize(problem, factory, seed, max_iterations=max_iterations, max_krylov=max_krylov)
+
+
+def run_measured(
+    problem: Problem, seed: int = 0, *, max_iterations: int = MAX_ITERATIONS, max_krylov: int | None = None
+) -> Outcome:
+    """The same, but for L and Γ, which are measured along the step and not towards a random point."""
+    factory = paper_setting(problem, max_krylov=max_krylov, local_curvature=True)
     return optimize(problem, factory, seed, max_iterations=max_iterations, max_krylov=max_krylov)
 
 
@@ -50,13 +59,18 @@ def run_robust(
 
 
 def paper_setting(
-    problem: Problem, *, exact: bool = False, max_krylov: int | None = None, preconditioner: Map | None = None
+    problem: Problem,
+    *,
+    exact: bool = False,
+    max_krylov: int | None = None,
+    preconditioner: Map | None = None,
+    local_curvature: bool = False,
 ) -> Factory:
     """The constants of the paper's section 4.6 for a control problem, and of its section 4.5 otherwise."""
     per_solve = 100 * sum(problem.dimensions)
     if max_krylov is not None:
         per_solve = min(per_solve, max_krylov)
-    options = functools.partial(Options.paper, max_krylov_iterations=per_solve)
+    options = functools.partial(Options.paper, max_krylov_iterations=per_solve, local_curvature=local_curvature)
     if isinstance(problem, ControlProblem):
         return functools.partial(
             SISQO,
@@ -106,7 +120,7 @@ def optimize(
         stationarity = problem.stationarity(x) if tested else math.inf
         endings = {
             "stopping test": stationarity <= STATIONARITY_TOLERANCE,
-            "diverged": not math.isfinite(feasibility),
+            "diverged": not feasibility < DIVERGED,
             "Krylov limit": max_krylov is not None and krylov >= max_krylov,
             "iteration limit": iteration >= max_iterations,
         }
