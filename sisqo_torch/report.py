@@ -14,7 +14,7 @@ class ConstraintWarning(UserWarning):
 
 @dataclass(frozen=True, kw_only=True)
 class Report:
-    """The record of one step.
+    """The record of one step. One that coasts between two estimates of an expectation repeats their figures.
 
     Attributes:
         step: steps taken so far, this one included.

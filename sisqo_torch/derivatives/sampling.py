@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from sisqo_torch.constraints.batches import size_of
-from sisqo_torch.constraints.structure import label
+from sisqo_torch.constraints.structure import Leaf, label
 from sisqo_torch.derivatives.block import Block
 from sisqo_torch.derivatives.check import check_derivatives
 from sisqo_torch.derivatives.function import ConstraintFunction
@@ -63,7 +63,7 @@ class Sampler:
             with self._random():
                 function.batch = function.batches.draw(self.flat.device)
             self.block = block = Block(function, self.flat, self.x, self._random())
-            self._check_shapes()
+            self._check_shapes(block.leaves)
             if self._check and not function.checked:
                 function.checked = check_derivatives(block, self.x, allow_steps=True)
             change = torch.zeros_like(block.c) if earlier is None else block.c - block.value_at(earlier)
@@ -74,9 +74,35 @@ class Sampler:
         jacobian = (jacobian * row_weight[:, None]).nan_to_num_(0.0, 0.0, 0.0)
         return Sample._make([*self.ranks.pooled(rows), self.ranks.pooled(jacobian)])
 
-    def _check_shapes(self) -> None:
-        function, shapes = self.function, [leaf.shape for leaf in self.block.leaves]
-        if shapes != (function.shapes or shapes) or not len(self.block.c):
+    def extended(self, sample: Sample, earlier: Tensor, count: int) -> Sample:
+        """Add the values and changes of that many more batches."""
+        function, last = self.function, self.function.batch
+
+        def values() -> Tensor:
+            rows = []
+            for batch in batches:
+                function.batch = batch
+                value = function.call(function.inputs(), self.x)
+                self._check_shapes(value.leaves)
+                rows.append(value.rows.detach().clone())
+            function.batch = last
+            return torch.stack(rows)
+
+        with self.ranks.together(), function.named:
+            assert function.batches is not None
+            with self._random():
+                batches = [function.batches.draw(self.flat.device) for _ in range(count)]
+            now = function.isolated(random := self._random(), values)
+            with self.flat.visiting(earlier, self.x):
+                change = now - function.isolated(random, values)
+        weight = self.x.new_tensor([[size_of(batch)] for batch in batches]) * change.isfinite()
+        sums = torch.stack([weight, now * weight, change * weight]).nan_to_num_(0.0, 0.0, 0.0).sum(1)
+        weight, value, change = self.ranks.pooled(sums).add_(torch.stack(sample[:3]))
+        return sample._replace(weight=weight, value=value, change=change)
+
+    def _check_shapes(self, leaves: tuple[Leaf, ...]) -> None:
+        function, shapes = self.function, [leaf.shape for leaf in leaves]
+        if shapes != (function.shapes or shapes) or not any(leaf.size for leaf in leaves):
             raise ValueError(
                 f"{label(function.name)} returned the shapes {shapes}, after {function.shapes or 'nothing'}. It must "
                 "return the batch's means, with the same shapes for every batch, and NaN for a group that is absent."

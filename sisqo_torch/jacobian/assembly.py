@@ -75,23 +75,25 @@ def scale(
     rates: tuple[float, ...],
     gradient: Tensor,
     y: Tensor,
-    force: Tensor,
+    force: Tensor | None,
     left_alone: Tensor | None = None,
 ) -> Scaled:
-    """`gradient` stands for g + Jᵀy, and `force` is the exact Jᵀy. The step aims at c = `left_alone`, or 0."""
+    """`gradient` stands for g + Jᵀy, and `force` is the exact Jᵀy, if known. The step aims at c = `left_alone` or 0."""
     held = route.current(here, variables, rates)
     rows, c = route.row_scale, here.c
     if left_alone is not None:
         c = c - left_alone if here.limits is None else here.limits.outside(here.values - left_alone)
     c, scaled_y = (c, y) if rows is None else (c * rows, y / rows)
     c, scaled_y, b = (vector.to(held.dtype) for vector in (c, scaled_y, held.variables.from_gradient(gradient)))
-    errors = [held.jacobian.local_transpose(scaled_y).sub_(held.variables.from_gradient(force))] if held.age else []
+    errors = []
+    if held.age and force is not None:
+        errors.append(held.jacobian.local_transpose(scaled_y).sub_(held.variables.from_gradient(force)))
     squares = here.ranks.read([torch.dot(z, z) for z in (c, scaled_y)], [torch.dot(z, z) for z in (b, here.x, *errors)])
     c_norm, y_norm, b_norm, x_norm, *error = map(math.sqrt, squares)
     if not math.isfinite(c_norm + b_norm):
         raise NotFinite
     noise = here.eps * (x_norm * math.sqrt(here.working_count / len(here.x)) + 2 * c_norm)
-    if error and route.is_stale(error[0] / y_norm if y_norm else 0.0, c_norm, noise):
+    if held.age and route.is_stale(error[0] / (y_norm or math.inf) if error else None, c_norm, noise):
         route.age = None
         return scale(route, here, variables, rates, gradient, y, force, left_alone)
     norms = c_norm, x_norm, max(b_norm, y_norm)

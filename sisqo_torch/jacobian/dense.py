@@ -44,6 +44,7 @@ class Dense(Route):
     scale = Kept[Tensor | None]("jacobian_column_scale", None, *CACHED)
     gram = Kept[Tensor | None]("gram", None, *CACHED)
     spectrum = Kept[tuple[Tensor, Tensor] | None]("gram_eigenpairs", None, *CACHED)
+    drift_rate = Kept("jacobian_drift_per_step", math.inf, *CACHED)
     recent_norm = Kept("recent_constraint_norm", 0.0, *CACHED)
 
     def is_due(self, here: Linearization) -> bool:
@@ -100,8 +101,14 @@ class Dense(Route):
             return held._replace(gram=self.gram)
         return held._replace(gram=self.gram, inverse=Spectrum(*self.spectrum).inverse, preconditioner="gram")
 
-    def is_stale(self, drift: float, c_norm: float, noise: float) -> bool:
-        return drift > _MOST_DRIFT or c_norm > _MOST_GROWTH * self.recent_norm + 10 * noise
+    @property
+    def stays_close(self) -> bool:
+        return self.age is not None and self.age < self.lifetime and self.drift_rate * (self.age + 1) <= _MOST_DRIFT
+
+    def is_stale(self, drift: float | None, c_norm: float, noise: float) -> bool:
+        if drift is not None:
+            self.drift_rate = drift / (self.age or 1)
+        return (drift or 0.0) > _MOST_DRIFT or c_norm > _MOST_GROWTH * self.recent_norm + 10 * noise
 
     def learn(self, iterations: int, c_norm: float, damping: float) -> None:
         super().learn(iterations, c_norm, damping)

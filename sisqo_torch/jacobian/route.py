@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import ClassVar, Literal, NamedTuple
 
 import torch
@@ -36,6 +37,10 @@ class Held(NamedTuple):
     sample: RowSample | None = None
 
 
+def same_rates(old: tuple[float, ...], new: tuple[float, ...]) -> bool:
+    return old == new or (len(old) == len(new) and all(map(partial(math.isclose, rel_tol=_RATE_CHANGE), old, new)))
+
+
 class Route(Part):
     """What it keeps serves at most `lifetime` steps. With `preconditions`, it may build a preconditioner."""
 
@@ -66,15 +71,17 @@ class Route(Part):
     def held(self, here: Linearization, variables: Variables) -> Held:
         raise NotImplementedError
 
-    def is_stale(self, drift: float, c_norm: float, noise: float) -> bool:
-        """Judge a J from an earlier step. `drift` is its error in Jᵀy, over ‖y‖."""
+    @property
+    def stays_close(self) -> bool:
+        """Whether a J from an earlier step is expected to serve this step and the next."""
+        return False
+
+    def is_stale(self, drift: float | None, c_norm: float, noise: float) -> bool:
+        """Judge a J from an earlier step. `drift` is its error in Jᵀy over ‖y‖, if that was measured."""
         return False
 
     def current(self, here: Linearization, variables: Variables, rates: tuple[float, ...]) -> Held:
-        same_rates = len(rates) == len(self.rates) and all(
-            math.isclose(old, new, rel_tol=_RATE_CHANGE) for old, new in zip(self.rates, rates, strict=True)
-        )
-        if here.row_count and (self.age is None or self.is_due(here) or not same_rates):
+        if here.row_count and (self.age is None or self.is_due(here) or not same_rates(self.rates, rates)):
             self.refresh(here, variables)
             self.age, self.rates = 0, rates
         return self.held(here, variables)

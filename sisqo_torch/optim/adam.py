@@ -14,6 +14,7 @@ from sisqo_torch.derivatives.linearization import Linearization
 from sisqo_torch.groups import Groups
 from sisqo_torch.jacobian.assembly import Effort, Scaled
 from sisqo_torch.jacobian.choice import Choice, JacobianChoice, PreconditionerChoice
+from sisqo_torch.jacobian.force import CarriedForce, ExactForce
 from sisqo_torch.jacobian.route import Route
 from sisqo_torch.jacobian.row_scaling import Halfway
 from sisqo_torch.jacobian.subproblem import ScaledSubproblem
@@ -21,11 +22,15 @@ from sisqo_torch.optim.base import ConstrainedOptimizer
 from sisqo_torch.optim.method import Method
 from sisqo_torch.optim.replicas import Distribution
 from sisqo_torch.options import Options
+from sisqo_torch.ranks import Ranks
 from sisqo_torch.report import ConstraintWarning
+from sisqo_torch.safeguards.active_set import Done
+from sisqo_torch.safeguards.coasting import Coasting
 from sisqo_torch.safeguards.continuity import Fixed
 from sisqo_torch.safeguards.correction import Uncorrected
 from sisqo_torch.safeguards.gentle_start import AtOnce, GentleStart
 from sisqo_torch.safeguards.opposition import Opposition
+from sisqo_torch.safeguards.tracking import Tracking
 from sisqo_torch.safeguards.whole_step import WholeStep
 from sisqo_torch.state import State
 
@@ -53,9 +58,27 @@ class AdamMethod(Method):
 
     def search(self, point: Point, scaled: Scaled, problem: ScaledSubproblem) -> WholeStep:
         # A correction costs as much as a normal step, which only pays when a preconditioner makes both cheap.
-        return WholeStep(
-            self.state, scaled, Uncorrected() if problem.solver.inverse is None else self.correction(problem)
-        )
+        correction = Uncorrected() if problem.solver.inverse is None else self.correction(problem)
+        return WholeStep(self.state, scaled, correction)
+
+    def force(self, here: Linearization) -> ExactForce:
+        return (CarriedForce if here.has_exact_rows else ExactForce)(self.state)
+
+    def plan_ahead(self, scaled: Scaled, done: Done, tracking: Tracking, route: Route) -> None:
+        here, tracking.owed = scaled.linearization, 0
+        if tracking.force is not None and not here.has_exact_rows and here.flat.box is None:
+            steps = Coasting(self.state).plan(scaled, done, tracking.force, self.groups, self.jacobian_reuse - 1)
+            route.age = None if route.age is None else route.age + steps
+
+    def coast(self, x: Tensor, gradient: Tensor, ranks: Ranks) -> Tensor | None:
+        coasting = Coasting(self.state)
+        if not self.groups.lr or not coasting.is_due(self.groups):
+            return None
+        self.count_step()
+        Tracking(self.state).owed += 1
+        idle = {"cg_iterations": 0, "minres_iterations": 0, "jacobian_products": 0, "test": None}
+        self.report = (self.report or {}) | idle | {"step": self.steps, "beta": self.groups.beta}
+        return coasting.step(Adam(self.state, self.groups), x, gradient, ranks)
 
     def gentle_start(self, here: Linearization) -> AtOnce:
         """Expectations need none, since each step goes only part of their way."""

@@ -118,15 +118,18 @@ class ConstrainedOptimizer(Optimizer):
         state = store.opened(self.state, groups, self._moments)
         method = build(state, groups)
         gradient = method.gradient(ranks)
-        estimates = list(map(Tracking(state).estimate, self._samplers(state, ranks, x)))
-        here, violations = self._linearize(state, ranks, x, gradient, estimates)
-        violations |= described(here)
-        with here.explaining():
-            step, warning = method.step(here, gradient, objective, violations)
-        if warning:
-            warnings.warn(warning, ConstraintWarning, stacklevel=5)
-        if step is not None:
-            groups.flat.write(ranks.share(here.end_of(step)))
+        if (step := method.coast(x, gradient, ranks)) is not None:
+            groups.flat.write(ranks.share(step.add_(x)))
+        else:
+            estimates = list(map(Tracking(state).estimate, self._samplers(state, ranks, x)))
+            here, violations = self._linearize(state, ranks, x, gradient, estimates)
+            violations |= described(here)
+            with here.explaining():
+                step, warning = method.step(here, gradient, objective, violations)
+            if warning:
+                warnings.warn(warning, ConstraintWarning, stacklevel=5)
+            if step is not None:
+                groups.flat.write(ranks.share(here.end_of(step)))
         own = dict(zip(groups.flat.tensors, state.entries, strict=True))
         store.commit(self.state, own, state.shared, store.record_key(ranks))
 

@@ -11,6 +11,7 @@ from sisqo_torch.derivatives.linearization import Linearization
 from sisqo_torch.groups import Groups
 from sisqo_torch.jacobian.assembly import Effort, Scaled, scale, subproblem
 from sisqo_torch.jacobian.choice import Choice
+from sisqo_torch.jacobian.force import ExactForce
 from sisqo_torch.jacobian.route import Route
 from sisqo_torch.jacobian.subproblem import ScaledSubproblem
 from sisqo_torch.optim.alerts import Alerts
@@ -49,6 +50,7 @@ class _Parts(NamedTuple):
     opposition: Unopposed
     limits: EqualitiesOnly
     tracking: Tracking
+    force: ExactForce
 
 
 class _Ended(NamedTuple):
@@ -103,6 +105,9 @@ class Method(Part):
     def gentle_start(self, here: Linearization) -> AtOnce:
         return AtOnce(self.state)
 
+    def force(self, here: Linearization) -> ExactForce:
+        return ExactForce(self.state)
+
     def opposition(self) -> Unopposed:
         return Unopposed(self.state)
 
@@ -122,6 +127,13 @@ class Method(Part):
         most = continuity.most_radius(boost * usual, scaled.c_norm, self.decay)
         return TrustRegion(self.state, usual, max(least, gentle_start.least_damping), most)
 
+    def coast(self, x: Tensor, gradient: Tensor, ranks: Ranks) -> Tensor | None:
+        """Return a step that needs no linearization, if the last one has left such a step to take."""
+        return None
+
+    def plan_ahead(self, scaled: Scaled, done: Done, tracking: Tracking, route: Route) -> None:
+        """Keep what `coast` needs."""
+
     def gradient(self, ranks: Ranks) -> Tensor:
         """Return g, as a new tensor."""
         return self.groups.finite_gradient(ranks)
@@ -131,7 +143,7 @@ class Method(Part):
         continuity = (Continuity if self.options.damping else Fixed)(self.state)
         if self.y is None and self.steps:
             continuity.count(None)
-        self._count_step()
+        self.count_step()
         point = Point(here, self.groups, gradient, here.x[:0], lambda step: closure.gradient_after(step, here))
         undo = self.state.mark()
         try:
@@ -144,7 +156,7 @@ class Method(Part):
         gradient.copy_(self.gradient(here.ranks))
         return self._attempt(point, violations, continuity, True)
 
-    def _count_step(self) -> None:
+    def count_step(self) -> None:
         self.warming_up = self.steps > 0 and self.groups.lr > self.peak_lr
         self.peak_lr, self.steps = max(self.peak_lr, self.groups.lr), self.steps + 1
 
@@ -152,8 +164,17 @@ class Method(Part):
         """Each stage is a call of its own, so that its vectors, as large as the parameters, are gone in the next."""
         here, curvature = point.linearization, self.curvature()
         limits = active_set(self.state, here, new_rows, self.effort, self.options)
-        route, opposition = self.route(here, curvature, new_rows), self.opposition()
-        parts = _Parts(curvature, route, self.gentle_start(here), continuity, opposition, limits, Tracking(self.state))
+        route, gentle_start = self.route(here, curvature, new_rows), self.gentle_start(here)
+        parts = _Parts(
+            curvature,
+            route,
+            gentle_start,
+            continuity,
+            self.opposition(),
+            limits,
+            Tracking(self.state),
+            self.force(here),
+        )
         if new_rows:
             self.y, self.kkt_norm, route.age = None, math.inf, None
         if not self.warm_starts and self.groups.lr:
@@ -174,7 +195,8 @@ class Method(Part):
     def _scaled(self, parts: _Parts, point: Point) -> Scaled | None:
         """Model the loss, and scale it and the constraints. Return `None` if every learning rate is 0."""
         here, groups = point.linearization, self.groups
-        point = point._replace(force=torch.zeros_like(here.x) if self.y is None else here.transpose(self.y))
+        force = torch.zeros_like(here.x) if self.y is None else parts.force.of(here, self.y, parts.route)
+        point = point._replace(force=force)
         self.y = y = torch.zeros_like(here.c) if self.y is None else self.y
         parts.opposition.measure(point)
         gradient, variables = parts.curvature.model(parts.tracking.unbiased(point, self.reported_y))
@@ -184,7 +206,8 @@ class Method(Part):
             here.ranks.read()
             return None
         left_alone = unwarranted(here, parts.continuity.left_alone(here, self.decay), groups.beta)
-        return scale(parts.route, here, variables, groups.ratios, gradient, y, point.force, left_alone)
+        exact = force if parts.force.is_exact else None
+        return scale(parts.route, here, variables, groups.ratios, gradient, y, exact, left_alone)
 
     def _solved(self, parts: _Parts, scaled: Scaled | None, point: Point) -> _Ended | None:
         if scaled is None:
@@ -229,6 +252,8 @@ class Method(Part):
         parts.gentle_start.learn(on_face, normal, posed.mu, lasting)
         parts.route.learn(normal.iterations + done.direction.iterations + move.iterations, scaled.c_norm, posed.mu)
         force, variables = done.direction.vectors.dual_force, scaled.held.variables
+        parts.force.learn(force, variables.scale, scaled.held.age)
+        self.plan_ahead(scaled, done, parts.tracking, parts.route)
         return Taken(move.step, y, force, variables, posed.data.hessian.t, move.is_linear(scaled), lasting)
 
     def _merit_parameters(self) -> dict[str, float]:

@@ -38,6 +38,7 @@ class ValueFilter(NamedTuple):
         """`size` is that of a full batch, and `expected` the change that J predicts."""
         share, tiny = sample.weight / size, torch.finfo(size.dtype).tiny
         surprise = sample.change / size - share * expected  # a small batch speaks for its share, and J for the rest
+        surprise.div_(share.clamp_min(1))
         predicted, prior = self.value + expected + surprise, self.variance + self.wander
         error, batches = sample.value / sample.weight.clamp_min(tiny) - predicted, self.batches + share
         gain = (prior * share / (prior * share + self.noise)).where(self.noise > 0, share / batches)

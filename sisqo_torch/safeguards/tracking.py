@@ -16,7 +16,7 @@ from sisqo_torch.safeguards.filters import JacobianFilter, ValueFilter
 from sisqo_torch.state import Kept, Part
 
 _FIRST_BATCHES = 8
-_MOST_SHARE = 0.2  # of a violation per step. No trial point checks these rows, so the next batches must have their say
+MOST_SHARE = 0.2  # of a violation per step. No trial point checks these rows, so the next batches must have their say
 _LEAST_SHARE = 0.01  # a row that creeps follows the mean of some two hundred estimates
 _REACH = 0.1  # of ‖x‖, for a row whose gradient has all but vanished
 _SURE = 4.0  # standard errors
@@ -26,6 +26,8 @@ _MULTIPLIER_RATE = 0.02  # slower than Adam's momentum, so that the mean knows l
 class Tracking(Part):
     filters = Kept[dict[str, dict[str, Tensor]]]("expectations", {}, "parameters")
     seed = Kept[int | None]("expectation_seed", None)
+    owed = Kept("expectation_batches_owed", 0)  # by steps that drew none; only their values are taken
+    force: Tensor | None = None  # from `unbiased`
 
     def samplers(self, functions: Sequence[ConstraintFunction], x: Tensor, ranks: Ranks, check: bool) -> list[Sampler]:
         """Their draws follow from `torch.manual_seed` as it stood at the first step, and from the step."""
@@ -39,7 +41,8 @@ class Tracking(Part):
         sample = sampler.draw(kept["x"]) if (kept := self.filters.get(name)) else None
         if kept and sample and len(kept["value"]) == len(sample.value):
             size, expected = torch.maximum(kept["size"], sample.weight.max()), kept["jacobian"] @ (x - kept["x"])
-            values = ValueFilter(*map(kept.__getitem__, ValueFilter._fields)).updated(sample, size, expected)
+            pooled = sampler.extended(sample, kept["x"], self.owed) if self.owed else sample
+            values = ValueFilter(*map(kept.__getitem__, ValueFilter._fields)).updated(pooled, size, expected)
             rows, batch_error = JacobianFilter(*map(kept.__getitem__, JacobianFilter._fields)).updated(sample, size)
         else:
             mean = sampler.mean(_FIRST_BATCHES, _FIRST_BATCHES)
@@ -64,13 +67,14 @@ class Tracking(Part):
         for block, rows in here.estimated_spans():
             if block.batch_error is not None and mean_y is not None:
                 force = force + here.ranks.total(mean_y[rows] @ block.batch_error)
+        self.force = force if here.estimates else None
         return point._replace(force=force)
 
     def averaged(self, here: Linearization, y: Tensor, mean_y: Tensor | None, decay: float) -> Tensor:
         """Average the estimated rows' multipliers, which come and go with the noise. Short steps count for less."""
         if not here.estimates or mean_y is None:
             return y
-        mean, rate = y.clone(), max(_MULTIPLIER_RATE * decay, 1 / self.state.shared["steps"])
+        mean, rate = y.clone(), max(_MULTIPLIER_RATE * decay * (1 + self.owed), 1 / self.state.shared["steps"])
         gaps = here.c if here.limits is None else here.limits.gaps(here.values) - here.c
         for block, rows in here.estimated_spans():
             in_play = (y[rows] != 0) | (gaps[rows].square() <= _SURE**2 * block.variance)
@@ -98,7 +102,7 @@ def unwarranted(here: Linearization, others: Tensor | None, beta: float) -> Tens
         gap, most = gaps[rows], longest_moves(block.jacobian, here.x).masked_fill_(here.c[rows] == 0, math.inf)
         doubt = torch.minimum(_SURE**2 * block.variance, (_SURE / 2 * block.blur).square())
         certainty = doubt.div_(gap.square()).add_(1).pow_(-2).nan_to_num_(0.0)
-        share = certainty.mul_(_MOST_SHARE / beta).add_(_LEAST_SHARE / beta).clamp_max_(1)
+        share = certainty.mul_(MOST_SHARE / beta).add_(_LEAST_SHARE / beta).clamp_max_(1)
         left[rows] = gap - (share * gap).clamp_(-most, most)
     return left
 

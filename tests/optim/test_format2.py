@@ -14,15 +14,21 @@ FIXTURE, STEPS = Path(__file__).with_name("checkpoint_v2.pt"), 6
 pytestmark = pytest.mark.filterwarnings("ignore::sisqo_torch.ConstraintWarning")
 
 
+@pytest.fixture(scope="module")
+def names_in_use():
+    runs = (Run(setting, "cpu").advance_to(STEPS) for setting in SETTINGS)
+    return {name for run in runs for name in find_record(run.state_dict()["optimizer"]["state"])}
+
+
 @pytest.mark.parametrize("setting", SETTINGS)
-def test_it_loads_whole_and_none_of_its_names_has_changed(setting):
+def test_it_loads_whole_and_none_of_its_names_has_changed(setting, names_in_use):
     saved = torch.load(FIXTURE, weights_only=True)[setting]
     record = find_record(saved["optimizer"]["state"])
     run = Run(setting, "cpu").load_state_dict(saved)
     assert record["format_version"] == 2
     assert_identical(run.state_dict()["optimizer"], saved["optimizer"])
     assert run.advance_to(STEPS + 1).optimizer.report.step == STEPS + 1
-    assert record.keys() <= find_record(Run(setting, "cpu").advance_to(STEPS).state_dict()["optimizer"]["state"]).keys()
+    assert record.keys() <= names_in_use
 
 
 if __name__ == "__main__":

@@ -1,0 +1,40 @@
+"""The force Jᵀy that `SISQOAdam` carries from step to step."""
+
+import torch
+from scipy.optimize import minimize
+
+from sisqo_torch import SISQOAdam
+from sisqo_torch.jacobian import force
+from tests.support import at_once
+
+MATRIX, POINTS = torch.randn(2, 8, 20, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
+START, TARGET = POINTS[0], POINTS[0] + 0.3 * POINTS[1]
+
+
+def run(constraint, steps):
+    x, products = START.clone().requires_grad_(), 0
+    optimizer = SISQOAdam([x], lambda: constraint(x), lr=0.02, jacobian="dense", options=at_once())
+    scheduler = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
+    for _ in range(steps):
+        x.grad = x.detach() - TARGET
+        optimizer.step()
+        scheduler.step()
+        products += optimizer.report.jacobian_products
+    return x.detach(), products
+
+
+def test_for_linear_rows_it_saves_products_and_changes_nothing(monkeypatch):
+    carried, products = run(lambda x: MATRIX @ x - 1, 80)
+    monkeypatch.setattr(force, "_MOST_CARRIED", 0)
+    exact, more_products = run(lambda x: MATRIX @ x - 1, 80)
+    torch.testing.assert_close(carried, exact, rtol=0, atol=1e-9)
+    assert products < more_products - 20
+
+
+def test_for_rows_that_bend_it_ends_at_the_solution():
+    def circles(x):
+        return (MATRIX @ x).square().view(2, 4).sum(0) - 25
+
+    constraint = {"type": "eq", "fun": lambda x: circles(torch.tensor(x)).numpy()}
+    expected = minimize(lambda x: ((x - TARGET.numpy()) ** 2).sum(), START.numpy(), constraints=constraint, tol=1e-12)
+    torch.testing.assert_close(run(circles, 400)[0], torch.tensor(expected.x), rtol=0, atol=1e-4)
