@@ -54,7 +54,7 @@ class Options:
         correction: add a second-order correction when the constraints curve away from their linearization.
         local_curvature: measure unknown Lipschitz constants along the step, not towards a random point.
         fast_solves: let `"auto"` cache and precondition, and let MINRES work on the multipliers alone.
-        jacobian_reuse: most steps that one cached Jacobian serves, an expectation's too. It is replaced sooner if it proves stale.
+        jacobian_reuse: most steps that one Jacobian serves, an expectation's too. A stale one is replaced sooner.
         memory_budget: bytes that `"auto"` may spend on a cached Jacobian or a preconditioner, temporaries included.
         gentle_start_steps: most steps of `SISQOAdam`'s gentle start; 0 enforces the constraints at once.
         check_derivatives: compare the constraints' derivatives with finite differences at the first step.
