@@ -11,6 +11,7 @@ from sisqo_torch.state import Kept, Part
 RowScaling = Callable[[Tensor, Linearization], Tensor]
 
 _REACH = 10.0  # in units of ‖x‖: a row whose gradient vanishes away from c = 0 would be blown up without bound
+_MOST_LENGTH = 10.0  # over the median row's; boundary values converge fastest at 3 to 30 times an equation's weight
 
 
 def each_to_unit_length(norms: Tensor, here: Linearization) -> Tensor:
@@ -22,6 +23,18 @@ def each_to_unit_length(norms: Tensor, here: Linearization) -> Tensor:
 def by_one_factor(norms: Tensor, here: Linearization) -> Tensor:
     mean_square = here.ranks.total(norms.square().sum()) / here.row_count
     return torch.where(mean_square > 0, mean_square.rsqrt(), 1.0).expand_as(norms).clone()
+
+
+def near_the_median(norms: Tensor, here: Linearization) -> Tensor:
+    """Lengthen the short rows to the median, and let the long ones keep their lead, up to a limit.
+
+    Of very many rows most are an equation's. At equal length they outweigh its few boundary values, which are longer.
+    """
+    scale, (first, count) = each_to_unit_length(norms, here), here.ranks.place(len(norms))
+    scales = scale.new_zeros(count)
+    scales[first : first + len(scale)] = scale
+    scale = scale * (here.ranks.total(scales).median() / scale).clamp_(1, _MOST_LENGTH)
+    return scale * by_one_factor(norms * scale, here)
 
 
 class Halfway(Part):

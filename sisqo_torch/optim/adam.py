@@ -16,7 +16,8 @@ from sisqo_torch.jacobian.assembly import Effort, Scaled
 from sisqo_torch.jacobian.choice import Choice, JacobianChoice, PreconditionerChoice
 from sisqo_torch.jacobian.force import CarriedForce, ExactForce
 from sisqo_torch.jacobian.route import Route
-from sisqo_torch.jacobian.row_scaling import Halfway
+from sisqo_torch.jacobian.row_scaling import Halfway, near_the_median
+from sisqo_torch.jacobian.sampled_rows import SampledRows
 from sisqo_torch.jacobian.subproblem import ScaledSubproblem
 from sisqo_torch.optim.base import ConstrainedOptimizer
 from sisqo_torch.optim.method import Method
@@ -48,7 +49,9 @@ class AdamMethod(Method):
 
     def route(self, here: Linearization, curvature: Curvature, new_rows: bool) -> Route:
         route = super().route(here, curvature, new_rows)
-        if self.options.row_scaling:
+        if self.options.row_scaling and isinstance(route, SampledRows):
+            route.row_scaling = near_the_median
+        elif self.options.row_scaling:
             route.row_scaling = halfway = Halfway(self.state)
             halfway.first = None if new_rows else halfway.first
         return route

@@ -26,7 +26,7 @@ def test_experiment_keeps_budgets_writes_reports_and_resumes(tmp_path):
     runner.main(argv)
     first = read_runs(tmp_path)
     runs = {(run["settings"]["problem"], run["settings"]["method"]): run["outcome"] for run in first.values()}
-    assert len(runs) == 8
+    assert len(runs) == 9
     for name, subgrad_factor in [("ELEC", 2), ("distributed", 1)]:
         budget = runs[name, "SISQO"]["krylov_iterations"]
         assert runs[name, "SISQO_exact"]["krylov_iterations"] >= budget > 0
@@ -39,7 +39,7 @@ def test_experiment_keeps_budgets_writes_reports_and_resumes(tmp_path):
     runner.main([*argv, "--rerun", "robust"])
     assert [run["settings"]["method"] for name, run in read_runs(tmp_path).items() if run != first[name]] == ["robust"]
     runner.main([*argv, "--methods", "robust", "--max-iterations", "2"])
-    assert len(read_runs(tmp_path)) == 9
+    assert len(read_runs(tmp_path)) == 10
 
 
 def test_ratio_counts_only_runs_where_both_settings_meet_the_test():

@@ -1,5 +1,7 @@
 """The route between dense and bare products, against dense solves."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 import torch
@@ -7,6 +9,7 @@ from numpy.testing import assert_allclose
 from torch import nn
 
 from sisqo_torch import Options, SISQOAdam
+from sisqo_torch.jacobian.row_scaling import near_the_median
 from sisqo_torch.jacobian.sampled_subproblem import SampledSubproblem
 from sisqo_torch.linalg.ridge import RowSample, ridge_iterates
 from sisqo_torch.linalg.spectral import eigenpairs
@@ -85,3 +88,12 @@ def test_it_is_chosen_and_beats_bare_products(rows, jacobian, device):
     sampled = fit(device, rows, jacobian=jacobian)
     assert (sampled.jacobian, sampled.preconditioner) == ("matrix_free", "sampled_rows")
     assert sampled.violation < fit(device, rows, jacobian=jacobian, preconditioner=None).violation / 3
+
+
+@pytest.mark.parametrize(("factor", "lead"), [(1e-6, 1.0), (1.0, 1.0), (4.0, 4.0), (1e6, 10.0)])
+def test_a_few_long_rows_keep_a_limited_lead_over_the_many(factor, lead, device):
+    norms = torch.tensor([0.3] * 9 + [0.3 * factor] * 2, device=device)
+    here = SimpleNamespace(c=0 * norms, x=norms, ranks=ALONE, row_count=11)
+    lengths = norms * near_the_median(norms, here)
+    assert_allclose(array(lengths / lengths[0]), [1.0] * 9 + [lead] * 2, rtol=1e-5)
+    assert lengths.square().mean().item() == pytest.approx(1)
