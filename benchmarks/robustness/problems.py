@@ -99,6 +99,17 @@ class Epidemic(FirstOrder):
         return torch.stack([-contact * susceptible * infected, (contact * susceptible - recovery) * infected], -1)
 
 
+class Duffing(FirstOrder):
+    """A damped mass on a hardening spring, seen for half of its ring-down. No default was tuned on it."""
+
+    start, true_coefficients = (1.2, 0.0), (0.3, 1.0, 0.8)
+    duration, observed_until, noise, node_count = 9.0, 0.5, 0.05, 40
+
+    def field(self, y: Tensor, coefficients: Tensor) -> Tensor:
+        (position, velocity), (friction, linear, cubic) = y.unbind(-1), coefficients
+        return torch.stack([velocity, -friction * velocity - linear * position - cubic * position**3], -1)
+
+
 PROBLEMS: dict[str, type[Spring | Pendulum | FirstOrder]] = {
-    problem.__name__: problem for problem in (Spring, Pendulum, PredatorPrey, VanDerPol, Epidemic)
+    problem.__name__: problem for problem in (Spring, Pendulum, PredatorPrey, VanDerPol, Epidemic, Duffing)
 }

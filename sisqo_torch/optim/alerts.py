@@ -9,13 +9,14 @@ from sisqo_torch.optim.diagnosis import Row, worst_row
 from sisqo_torch.ranks import largest
 from sisqo_torch.report import Report
 from sisqo_torch.safeguards.continuity import Fixed
+from sisqo_torch.safeguards.gentle_start import ENDING
 from sisqo_torch.safeguards.tracking import is_surely_far
 from sisqo_torch.state import Kept, Part, State
 
 _STALLED_STEPS = 50  # longer than a trust region takes to recover from a bad step
 _LIMITED_STEPS = 20
 _OVERPOWERED_STEPS = 200  # a fit often comes back within a hundred,
-_LATE, _LATE_WEIGHT = 0.1, 12  # but not once the learning rate has decayed this far
+_LATE_WEIGHT = 12  # but not once the run is ending
 _COLLAPSE = 1e-8
 _PROBED_AT = (32, 256, 2048)  # steps at full strength after which a few evaluations look for a degenerate row
 _KINK_INTERVAL = 25  # steps; iterates that cross a kink to and fro are near it only some of the time
@@ -34,8 +35,8 @@ _MESSAGES = {
     "make that change shrink. Each step now removes only a small share of it, so it holds on average and not for each "
     "draw. For an exact constraint, evaluate it on fixed data and with dropout off. For a mean over batches, use "
     "ExpectedConstraint.",
-    "overpowered": "The constraints seem to have overpowered the loss: they hold back much of its gradient, which "
-    "has not become small. The model may be feasible but wrong, as u = 0 is for many equations. Check the "
+    "overpowered": "The constraints seem to have overpowered the loss: they have been holding back "
+    "much of its gradient. The model may be feasible but wrong, as u = 0 is for many equations. Check the "
     "fit. If it is poor, train for more steps, try another lr, or raise Options.gentle_start_steps.",
     "limit": "The linear solves keep hitting their iteration limit, so the steps are inexact. Pass "
     'jacobian="dense" or a preconditioner, or raise Options.max_krylov_iterations.',
@@ -78,7 +79,7 @@ class Alerts(Part):
         else:
             self.stalled = max(self.stalled + (1 if stuck else -3), 0)
         self.limited = max(self.limited + (1 if report.outcome == "iteration_limit" else -1), 0)
-        weight = _LATE_WEIGHT if self._decay < _LATE else 1
+        weight = _LATE_WEIGHT if self._decay < ENDING else 1
         self.overpowered = max(self.overpowered + (weight if self._fit_is_lost else -1), 0)
         self.strict_steps += 1
 

@@ -267,7 +267,9 @@ class Method(Part):
     def _warning(self, parts: _Parts, ended: _Ended) -> str | None:
         report, gentle_start = Report(**self.report or {}), parts.gentle_start
         costs_loss = report.active_rows or report.estimates  # such rows are bound to oppose it
-        fit_is_lost = not costs_loss and parts.opposition.overpowers(gentle_start.forced)
+        fit_is_lost = not costs_loss and (
+            parts.opposition.overpowers(gentle_start.forced) or gentle_start.ends_strained
+        )
         alerts = Alerts(self.state, ended.scaled, fit_is_lost, min(ended.boost * self.decay, gentle_start.steady_decay))
         return alerts.watch(report, ended.predicted_norm, self.options.merit_parameter * self.watches_merit)
 

@@ -29,6 +29,9 @@ _SETTLED = 0.05  # a share of the gradient that counts as none, in the slight ph
 _SATISFIED = 0.9  # once this share of the normal step's gain is real, the floor holds nothing back
 _RELEASE = 0.012  # then, and afterwards, the floor falls by a fifth per step; dropping it at once jolts the network
 _GONE = 2.0
+ENDING = 0.1  # of the peak learning rate; too little is left to bring a fit back
+_MEMORY = 6.0  # the mean opposition spans about the last sixth of the run, less the steps that were too short to count
+_STRAINED, _STRAINED_IF_SHORT = 0.5, 0.12  # a fit that was so opposed has seldom come back by the end
 
 
 class AtOnce(Part):
@@ -44,6 +47,11 @@ class AtOnce(Part):
     @property
     def least_damping(self) -> float:
         return 0.0
+
+    @property
+    def ends_strained(self) -> bool:
+        """Whether the run is ending too soon after a struggle between the loss and the constraints."""
+        return False
 
     def advance(self, decay: float, opposition: float) -> float:
         """Return a factor on the learning rate. `decay` is that over its peak, and `opposition` a share of g."""
@@ -64,6 +72,7 @@ class GentleStart(AtOnce):
     rate = Kept("gentle_start_rate", 0.0)  # the learning rate in use, over its peak
     last_decay = Kept("gentle_start_last_decay", 1.0)
     decays_steadily = Kept("gentle_start_decays_steadily", False)
+    mean_opposition = Kept("gentle_start_mean_opposition", 0.0)
 
     def __init__(self, state: State, most_steps: int, warming_up: bool) -> None:
         super().__init__(state)
@@ -76,6 +85,12 @@ class GentleStart(AtOnce):
     @property
     def least_damping(self) -> float:
         return _FIRST_DAMPING * (_LAST_DAMPING / _FIRST_DAMPING) ** self.progress if self.progress < _GONE else 0.0
+
+    @property
+    def ends_strained(self) -> bool:
+        short = 2 * self.steps < self._most_steps and not self.needed
+        ending = self.steady_decay < ENDING and self._rows.dependent
+        return ending and self.mean_opposition > (_STRAINED_IF_SHORT if short else _STRAINED)
 
     def advance(self, decay: float, opposition: float) -> float:
         change, self.last_decay = min(decay / self.last_decay, 1.0), decay
@@ -91,6 +106,7 @@ class GentleStart(AtOnce):
             unsettled = self._rows.dependent and opposition > _SETTLED and self.steps < 2 * self._most_steps
             rate = self.rate * (steady if unsettled else change * _CATCH_UP)
         self.rate = max(decay, rate)
+        self.mean_opposition += min(_MEMORY * self.rate / self.steps, 1.0) * (opposition - self.mean_opposition)
         return self.rate / decay
 
     def _tighten(self, decay_before: float, opposition: float) -> None:

@@ -4,7 +4,7 @@ from .advection import AdvectionWide
 from .base import Task
 from .classifiers import ClassShares, Orthogonal
 from .convection import Convection
-from .expected import Calibrated, FairIncome, RecallFloor
+from .expected import Calibrated, FairIncome, RecallFloor, Successor
 from .forward import SolveBurgers, SolveConvection, SolveKleinGordon, SolveKovasznay, SolvePoisson
 from .limited import Monotone, Obstacle, OptionPrices, SpectralLimits
 from .oscillators import Pendulum, Spring
@@ -17,7 +17,7 @@ TASKS: dict[str, type[Task]] = {
         (PoissonWide, AdvectionWide),
         (SolvePoisson, SolveConvection, SolveKleinGordon, SolveKovasznay, SolveBurgers),
         (Monotone, Obstacle, SpectralLimits, OptionPrices),
-        (FairIncome, RecallFloor, Calibrated),
+        (FairIncome, RecallFloor, Calibrated, Successor),
     )
     for task in kind
 }

@@ -133,3 +133,24 @@ class Calibrated(Expected):
     def statistics(self, batch: Tensor | slice) -> Tensor:
         weights = self.weights[batch]
         return ((self.logits(batch).sigmoid().unsqueeze(1) - self.rates) * weights).mean(0)
+
+
+class Successor(Expected):
+    """In each of two regions, the mean KL divergence from a deployed model's predictions is at most 0.1."""
+
+    size, limits = 20_000, (-math.inf, 0.1)
+
+    def build(self) -> None:
+        self.features = x = torch.randn(30_000, 12)
+        known = 1.5 * x[:, 0] - x[:, 1] + x[:, 2].tanh()
+        self.labels = torch.bernoulli((known + 2 * x[:, 3] * x[:, 4] + 2 * x[:, 5].abs() - 1.6).sigmoid())
+        self.deployed = known.sigmoid()
+        regions = one_hot((x[:, 3] > 0.7).long()).float()
+        self.weights = regions / regions[: self.size].mean(0)
+        self.net = perceptron(12, 64, 32, 1, activation=nn.SiLU)
+
+    def statistics(self, batch: Tensor | slice) -> Tensor:
+        deployed, weights = self.deployed[batch], self.weights[batch]
+        entropy = torch.special.entr(deployed) + torch.special.entr(1 - deployed)
+        divergence = binary_cross_entropy_with_logits(self.logits(batch), deployed, reduction="none") - entropy
+        return divergence @ weights / len(weights)
