@@ -1,4 +1,4 @@
-"""Optimal control of Poisson's equation from noisy gradients: problem (43) of Curtis, Robinson and Zhou (2024).
+"""Optimal control of Poisson's equation from noisy gradients, as in Curtis, Robinson and Zhou (2024).
 
 Find the control z whose state w comes closest to a random target, subject to −Δw = z inside the unit square and
 w = 0 on its boundary. The example also shows how to supply a Hessian and a preconditioner.

@@ -5,7 +5,9 @@ from typing import Literal
 
 Test = Literal["TT1", "TT2"]
 Preconditioner = Literal["gram", "sampled_rows", "nystrom", "user"]
-Outcome = Literal["accepted", "stationary", "paused", "iteration_limit", "breakdown", "low_curvature", "blocked"]
+Outcome = Literal[
+    "accepted", "coasted", "stationary", "paused", "iteration_limit", "breakdown", "low_curvature", "blocked"
+]
 
 
 class ConstraintWarning(UserWarning):
@@ -14,7 +16,7 @@ class ConstraintWarning(UserWarning):
 
 @dataclass(frozen=True, kw_only=True)
 class Report:
-    """The record of one step. One that coasts between two estimates of an expectation repeats their figures.
+    """The record of one step.
 
     Attributes:
         step: steps taken so far, this one included.
@@ -25,7 +27,8 @@ class Report:
         active_rows: inequalities that the step held at a limit.
         active_bounds: entries of the parameters that it held at one of their `Bounds`.
         outcome: `"accepted"`: a termination test passed. `"stationary"`: nothing was left to gain at working
-            precision. `"paused"`: every learning rate is 0. The others are fallbacks. `"iteration_limit"` and
+            precision. `"paused"`: every learning rate is 0. `"coasted"`: under expectations alone, it went on
+            along the last step's limits, and repeats its estimates. The others are fallbacks. `"iteration_limit"` and
             `"breakdown"`: MINRES ended with no test met, and its last iterate served. `"low_curvature"`: H was
             shifted by `hessian_shift`. `"blocked"`: no trial point was acceptable, and nothing moved.
         test: the termination test that accepted the direction, if one did.
@@ -80,7 +83,7 @@ class Report:
     @property
     def fallback(self) -> bool:
         """Whether the step left the algorithm's normal course; `outcome` says how."""
-        return self.outcome not in ("accepted", "stationary", "paused")
+        return self.outcome not in ("accepted", "coasted", "stationary", "paused")
 
 
 @dataclass(frozen=True, kw_only=True)

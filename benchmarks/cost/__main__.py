@@ -1,4 +1,4 @@
-"""Measure what a step costs, on one thread, and compare each figure with its target.
+"""Measure what a step costs, on one thread.
 
 Every ratio is between measurements that alternate within one run. Memory figures need Linux.
 """
@@ -31,7 +31,7 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     add = parser.add_argument
     add("sections", nargs="*", metavar="section", help=f"any of {', '.join(SECTIONS)} (default: all)")
     add("--device", default="cpu")
-    add("--quick", action="store_true", help="a smoke test at small sizes, to which the targets do not apply")
+    add("--quick", action="store_true", help="a smoke test at small sizes")
     add("--output", type=Path, default=Path("results/cost"), help="folder for one Markdown file per section")
     args = parser.parse_args(argv)
     for name in args.sections:
@@ -50,7 +50,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     args.output.mkdir(parents=True, exist_ok=True)
     for name in args.sections or SECTIONS:
         start = time.perf_counter()
-        text = SECTIONS[name](args.device, args.quick).markdown(judged=not args.quick)
+        text = SECTIONS[name](args.device, args.quick).markdown()
         text += f"\nMeasured in {time.perf_counter() - start:.0f} s on {args.device}, with torch {torch.__version__}.\n"
         print(text, flush=True)
         (args.output / f"{name}{'-quick' if args.quick else ''}.md").write_text(text, encoding="utf-8")

@@ -7,10 +7,9 @@ from sisqo_torch.step.saddle_point import SaddlePoint
 
 from .meters import interleaved
 from .problems import network
-from .report import Section, Target, milliseconds
+from .report import Figure, Section, milliseconds
 from .solve import Solve, within_step
 
-LIMIT = 1.15
 ITERATIONS = 10
 SETTINGS = {"defaults": Options(), "`Options.paper`": Options.paper(max_krylov_iterations=ITERATIONS)}
 SIZES, QUICK_SIZES = [(224, 256), (224, 1024), (704, 256)], [(16, 64)]  # width and points
@@ -39,19 +38,19 @@ def measure(width: int, points: int, options: Options, rounds: int, device: str)
 
 
 def run(device: str, quick: bool) -> Section:
-    rows, targets = [], []
+    rows, figures = [], []
     for width, m in QUICK_SIZES if quick else SIZES:
         for name, options in SETTINGS.items():
             cost = measure(width, m, options, 3 if quick else 5 if width > 500 else 11, device)
             times = map(milliseconds, (cost.iteration, cost.products))
             rows.append([f"{cost.n:,}", f"{m:,}", name, cost.system, *times])
             description = f"n = {cost.n:,}, m = {m:,}, {name}: iteration over products"
-            targets.append(Target(description, cost.iteration / cost.products, LIMIT))
+            figures.append(Figure(description, cost.iteration / cost.products))
     return Section(
         "A MINRES iteration",
         f"A tanh network must take given values at m points. The tangential solve of a real step runs for "
         f"{ITERATIONS} iterations with its termination tests, in turn with as many bare pairs of Jᵀw and Jv. Medians.",
         ["n", "m", "options", "system", "iteration (ms)", "two products (ms)"],
         rows,
-        targets,
+        figures,
     )

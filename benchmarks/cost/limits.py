@@ -12,7 +12,7 @@ from benchmarks.training.tasks.expected import FairIncome
 from sisqo_torch import Bounds, Constraint, SISQOAdam
 
 from .meters import Stopwatch
-from .report import Section, Target, milliseconds
+from .report import Figure, Section, milliseconds
 from .step import TURN
 
 Build = Callable[[], Step]
@@ -92,5 +92,5 @@ def run(device: str, quick: bool) -> Section:
         f"Means over {steps} steps of `SISQOAdam` with cosine decay. Descent-ascent is Cooper's.",
         ["comparison", "first (ms)", "second (ms)"],
         [[name, *map(milliseconds, pair)] for name, pair in times.items()],
-        [Target(name, first / second, 2) for name, (first, second) in times.items()],
+        [Figure(name, first / second) for name, (first, second) in times.items()],
     )

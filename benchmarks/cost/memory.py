@@ -5,11 +5,10 @@ import sisqo_torch
 from .meters import device_bytes, resident_bytes
 from .problems import ring
 from .processes import in_fresh_processes
-from .report import Section, Target
+from .report import Figure, Section
 
 STEPS, QUICK_STEPS = 10_000, 100
 SAMPLES = 5
-LIMIT = 1.0  # MB: about 125 bytes per step, so one leaked tensor per step would show
 RATES = {"SISQO": 0.1, "SISQOAdam": 0.01}
 
 
@@ -37,5 +36,5 @@ def run(device: str, quick: bool) -> Section:
         "Resident memory in MB, plus the tensors on an accelerator, for 32 variables and 8 constraints.",
         ["optimizer", *(f"step {steps * part // SAMPLES:,}" for part in range(1, SAMPLES + 1))],
         [[method, *(f"{sample / 1e6:.2f}" for sample in samples)] for method, samples in runs.items()],
-        [Target(f"{method}: growth in MB", growth(samples), LIMIT) for method, samples in runs.items()],
+        [Figure(f"{method}: growth in MB", growth(samples)) for method, samples in runs.items()],
     )

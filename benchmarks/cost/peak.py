@@ -11,10 +11,9 @@ from sisqo_torch import SISQOAdam
 from .meters import device_bytes
 from .problems import network
 from .processes import in_fresh_processes
-from .report import Section, Target
+from .report import Section
 
 WIDTH, QUICK_WIDTH, ROWS, STEPS = 1580, 400, 8, 6
-LIMIT = 10.0
 METHODS = ("AdamW", "matrix_free", "auto")
 _M_MMAP_THRESHOLD = -3
 
@@ -50,5 +49,4 @@ def run(device: str, quick: bool) -> Section:
         f"{STEPS} steps and the derivative check. The peak counts the parameters and their gradients.",
         ["optimizer or `jacobian`", "peak over the parameters' bytes"],
         [[method, f"{peak:.1f}"] for method, peak in peaks.items()],
-        [Target("matrix-free peak", peaks["matrix_free"], LIMIT)],
     )

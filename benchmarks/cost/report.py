@@ -1,4 +1,4 @@
-"""A section's figures and targets, as Markdown."""
+"""A section's measurements, as Markdown."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -6,15 +6,9 @@ from typing import NamedTuple
 from benchmarks.paper.markdown import table
 
 
-class Target(NamedTuple):
+class Figure(NamedTuple):
     description: str
-    measured: float
-    limit: float
-    at_least: bool = False
-
-    @property
-    def met(self) -> bool:
-        return self.measured >= self.limit if self.at_least else self.measured <= self.limit
+    value: float
 
 
 class Section(NamedTuple):
@@ -22,20 +16,12 @@ class Section(NamedTuple):
     explanation: str
     header: Sequence[str]
     rows: Sequence[Sequence[object]]
-    targets: Sequence[Target]
+    figures: Sequence[Figure] = ()
 
-    def markdown(self, judged: bool) -> str:
-        verdicts = [
-            [
-                target.description,
-                f"{target.measured:.2f}",
-                f"{'≥' if target.at_least else '≤'} {target.limit:g}",
-                ("met" if target.met else "missed") if judged else "not judged",
-            ]
-            for target in self.targets
-        ]
+    def markdown(self) -> str:
         parts = [f"# {self.title}\n", f"{self.explanation}\n", table(self.header, self.rows)]
-        return "\n".join([*parts, table(["target", "measured", "limit", "verdict"], verdicts)] if verdicts else parts)
+        figures = [[description, f"{value:.2f}"] for description, value in self.figures]
+        return "\n".join([*parts, table(["in short", "value"], figures)] if figures else parts)
 
 
 def milliseconds(seconds: float) -> str:

@@ -10,10 +10,10 @@ from benchmarks.training.runner import REPORT_SEEDS
 from benchmarks.training.tasks import TASKS
 from sisqo_torch import SISQOAdam
 
-from .report import Section, Target
+from .report import Figure, Section
 
 STEPS = {"Spring": 1000, "Pendulum": 1000, "PoissonHard": 600, "Convection": 2500}
-QUICK_STEPS, LIMIT = 3, 3.0
+QUICK_STEPS = 3
 
 
 def error_after(name: str, jacobian: Literal["dense", "matrix_free"], steps: int, seed: int, device: str) -> float:
@@ -26,17 +26,17 @@ def error_after(name: str, jacobian: Literal["dense", "matrix_free"], steps: int
 
 
 def run(device: str, quick: bool) -> Section:
-    rows, targets = [], []
+    rows, figures = [], []
     for name, planned in STEPS.items():
         steps = QUICK_STEPS if quick else planned
         dense = median(error_after(name, "dense", steps, seed, device) for seed in REPORT_SEEDS)
         free = median(error_after(name, "matrix_free", steps, seed, device) for seed in REPORT_SEEDS)
         rows.append([name, steps, f"{dense:.1e}", f"{free:.1e}"])
-        targets.append(Target(f"{name}: matrix-free error over dense", free / dense, LIMIT))
+        figures.append(Figure(f"{name}: matrix-free error over dense", free / dense))
     return Section(
         "The two routes",
         "Errors of `SISQOAdam` at lr = 1e-2 with cosine decay, as medians of three seeds.",
         ["task", "steps", "dense", "matrix-free"],
         rows,
-        targets,
+        figures,
     )

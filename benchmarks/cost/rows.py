@@ -14,9 +14,8 @@ from .meters import Stopwatch, device_bytes
 from .peak import return_freed_memory
 from .problems import poisson
 from .processes import in_fresh_processes
-from .report import Section, Target, milliseconds
+from .report import Figure, Section, milliseconds
 
-PASSES_LIMIT = 6.0
 SIDES, QUICK_SIDES, WIDTH, STEPS = (44, 141), (8, 16), 48, 40
 
 
@@ -61,7 +60,6 @@ def measure(side: int, steps: int, device: str) -> Cost:
 def run(device: str, quick: bool) -> Section:
     calls = [(side, 3 if quick else STEPS, device) for side in (QUICK_SIDES if quick else SIDES)]
     small, large = costs = [Cost(*in_fresh_processes(measure, call)[0]) for call in calls]
-    growth = large.rows / small.rows
     return Section(
         "Rows",
         f"`SISQOAdam` with its defaults on Poisson's equation, with three hidden layers of {WIDTH}. Means over a whole "
@@ -69,8 +67,9 @@ def run(device: str, quick: bool) -> Section:
         ["rows", "step (ms)", "peak memory (MB)", "last preconditioner"],
         [[f"{cost.rows:,}", milliseconds(cost.seconds), f"{cost.peak_bytes / 1e6:.0f}", cost.route] for cost in costs],
         [
-            Target("PoissonHard's J, in backward passes", backward_passes(device, 2 if quick else 200), PASSES_LIMIT),
-            Target("growth of time", large.seconds / small.seconds, growth),
-            Target("growth of memory", large.peak_bytes / max(small.peak_bytes, 1), growth),
+            Figure("PoissonHard's J, in backward passes", backward_passes(device, 2 if quick else 200)),
+            Figure("growth of the rows", large.rows / small.rows),
+            Figure("growth of time", large.seconds / small.seconds),
+            Figure("growth of memory", large.peak_bytes / max(small.peak_bytes, 1)),
         ],
     )

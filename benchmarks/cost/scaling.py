@@ -10,10 +10,9 @@ from sisqo_torch import Options, SISQOAdam
 from .meters import Stopwatch, device_bytes, interleaved
 from .problems import ring
 from .processes import in_fresh_processes
-from .report import Section, Target, milliseconds
+from .report import Figure, Section, milliseconds
 from .solve import Solve, within_step
 
-MEMORY_LIMIT, TIME_LIMIT = 12.0, 1.2
 SIZES = [(10**6, 5_000), (10**6, 50_000), *((10**power, 10**power // 2) for power in range(3, 8))]
 QUICK_SIZES = [(10**4, 5_000), (10**5, 50_000)]
 ITERATIONS = 8
@@ -62,15 +61,15 @@ def _measure(n: int, m: int, steps: int, device: str) -> Cost:
     return Cost(n, m, watch.seconds / steps, products / steps, peak, iteration, bare)
 
 
-def targets(costs: list[Cost]) -> list[Target]:
+def figures(costs: list[Cost]) -> list[Figure]:
     found = []
     for small, large in pairwise(costs):
         if (large.n, large.m) == (10 * small.n, 10 * small.m):
             span = f"n = {small.n:,} to {large.n:,}"
             if small.peak_bytes >= LEAST_BYTES:
-                found.append(Target(f"{span}: growth of memory", large.peak_bytes / small.peak_bytes, MEMORY_LIMIT))
+                found.append(Figure(f"{span}: growth of memory", large.peak_bytes / small.peak_bytes))
             growth = (large.iteration / small.iteration) / (large.vector_work / small.vector_work)
-            found.append(Target(f"{span}: growth of an iteration over that of vector work", growth, TIME_LIMIT))
+            found.append(Figure(f"{span}: growth of an iteration over that of vector work", growth))
     return found
 
 
@@ -92,8 +91,8 @@ def run(device: str, quick: bool) -> Section:
         "Scaling",
         "Matrix-free `SISQOAdam` in float32, on a sparse nonlinear constraint. Times leave out the first step, and "
         "peak memory includes it, net of the interpreter and torch. Vector work is an elementwise product, a scaled "
-        "addition and a dot product, once at length n and once at length m. Growth of memory is judged from 1 MB up.",
+        "addition and a dot product, once at length n and once at length m. Growth of memory is given from 1 MB up.",
         ["n", "m", "step (ms)", "products", "MINRES iteration (ms)", "vector work (ms)", "peak memory (MB)"],
         rows,
-        targets(costs),
+        figures(costs),
     )

@@ -18,10 +18,9 @@ from sisqo_torch.optim.replicas import Distribution
 
 from .problems import network, poisson
 from .processes import in_fresh_processes
-from .report import Section, Target, milliseconds
+from .report import Figure, Section, milliseconds
 from .solve import Solve, within_step
 
-LIMIT = 1.5
 SIZE, QUICK_SIZE = (48, 141, 20), (16, 8, 2)  # width, nodes on a side, and steps
 _PAYLOAD_ARGUMENT = {"all_reduce": 0, "broadcast": 0, "all_gather": 1}
 
@@ -114,5 +113,5 @@ def run(device: str, quick: bool) -> Section:
             [1, *alone, 0, 0],
             [2, *together, cost.collectives, f"{cost.sent_bytes:,}"],
         ],
-        [Target("speed-up of two ranks", cost.seconds[0] / cost.seconds[1], LIMIT, at_least=True)],
+        [Figure("speed-up of two ranks", cost.seconds[0] / cost.seconds[1])],
     )

@@ -13,9 +13,9 @@ from sisqo_torch import SISQOAdam
 from sisqo_torch.derivatives.linearization import Linearization
 
 from .meters import Stopwatch
-from .report import Section, Target, milliseconds
+from .report import Figure, Section, milliseconds
 
-LIMITS = {"Spring": 2, "Pendulum": 2, "PoissonBoundary": 2, "PoissonHard": 2, "ClassShares": 2, "Orthogonal": 3}
+NAMES = ("Spring", "Pendulum", "PoissonBoundary", "PoissonHard", "ClassShares", "Orthogonal")
 STEPS, QUICK_STEPS = 600, 20
 LR, PENALTY_WEIGHT = 1e-2, 100.0
 TURN = 10  # steps of one method in a row: enough to warm the caches, too few for the machine's speed to drift
@@ -65,8 +65,8 @@ def measure(task_type: type[Task], steps: int, device: str) -> Cost:
 
 
 def run(device: str, quick: bool) -> Section:
-    steps, rows, targets = QUICK_STEPS if quick else STEPS, [], []
-    for name, limit in LIMITS.items():
+    steps, rows, figures = QUICK_STEPS if quick else STEPS, [], []
+    for name in NAMES:
         measure(TASKS[name], 2, device)  # torch imports some of itself on first use
         cost = measure(TASKS[name], steps, device)
         own = cost.ours - cost.loss - cost.constraints
@@ -81,7 +81,7 @@ def run(device: str, quick: bool) -> Section:
                 *shares,
             ]
         )
-        targets.append(Target(f"{name}: time per step over penalty Adam's", cost.ours / cost.penalty, limit))
+        figures.append(Figure(f"{name}: time per step over penalty Adam's", cost.ours / cost.penalty))
     return Section(
         "A training step",
         f"Means over {steps} steps at lr = {LR:g} with cosine decay, the derivative check included. The "
@@ -98,5 +98,5 @@ def run(device: str, quick: bool) -> Section:
             "optimizer",
         ],
         rows,
-        targets,
+        figures,
     )

@@ -79,7 +79,7 @@ class AdamMethod(Method):
             return None
         self.count_step()
         Tracking(self.state).owed += 1
-        idle = {"cg_iterations": 0, "minres_iterations": 0, "jacobian_products": 0, "test": None}
+        idle = {"cg_iterations": 0, "minres_iterations": 0, "jacobian_products": 0, "test": None, "outcome": "coasted"}
         self.report = (self.report or {}) | idle | {"step": self.steps, "beta": self.groups.beta}
         return coasting.step(Adam(self.state, self.groups), x, gradient, ranks)
 

@@ -11,7 +11,6 @@ from benchmarks.cost import iteration, memory, meters, scaling, sharded, step
 from benchmarks.cost.__main__ import main
 from benchmarks.cost.problems import network, ring
 from benchmarks.cost.processes import in_fresh_processes
-from benchmarks.cost.report import Section, Target
 from benchmarks.cost.solve import within_step
 from benchmarks.training.tasks import TASKS
 from sisqo_torch import SISQO
@@ -21,13 +20,6 @@ from sisqo_torch.step.termination import Tests as Termination
 from tests.support import vector
 
 linux_only = pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
-
-
-def test_verdicts_follow_the_direction_of_the_limit():
-    figures = [(1.0, False), (3.0, False), (1.0, True), (3.0, True), (float("nan"), False)]
-    section = Section("", "", ["a"], [], [Target("t", value, 2, at_least) for value, at_least in figures])
-    verdicts = [line.split("|")[-2].strip() for line in section.markdown(judged=True).splitlines()[-5:]]
-    assert verdicts == ["met", "missed", "missed", "met", "missed"]
 
 
 def test_jobs_alternate_and_are_timed_per_unit(monkeypatch):
@@ -71,12 +63,12 @@ def test_a_step_is_split_into_disjoint_parts(monkeypatch):
     assert Linearization.apply is original
 
 
-def test_growth_is_judged_between_tenfold_sizes_only():
+def test_growth_is_taken_between_tenfold_sizes_only():
     def cost(n, m, peak, iteration, vector_work):
         return scaling.Cost(n, m, 0.0, 0.0, peak, iteration, vector_work)
 
     costs = [cost(100, 7, 1, 1, 1), cost(10, 5, 10, 1, 1), cost(100, 50, 10**7, 8, 4), cost(1000, 500, 10**8, 80, 80)]
-    assert [(t.measured, t.met) for t in scaling.targets(costs)] == [(2, False), (10, True), (0.5, True)]
+    assert [figure.value for figure in scaling.figures(costs)] == [2, 10, 0.5]
 
 
 def test_the_ring_has_the_size_asked_for():
@@ -113,10 +105,10 @@ def test_a_failed_process_is_reported():
         in_fresh_processes(sys.exit, [3])
 
 
-def test_a_quick_run_writes_a_report_without_verdicts(tmp_path):
+def test_a_quick_run_writes_a_report(tmp_path):
     main(["iteration", "--quick", "--output", str(tmp_path)])
     text = (tmp_path / "iteration-quick.md").read_text(encoding="utf-8")
-    assert "| reduced |" in text and "| full |" in text and text.count("not judged") == 2
+    assert "| reduced |" in text and "| full |" in text and text.count("iteration over products") == 2
 
 
 @pytest.mark.parametrize("arguments", [["speed"], ["--device", "abacus"]])

@@ -39,7 +39,7 @@ class Plane:
         pull = self.pulls[(report.step if report else 0) % 64]
         self.x.grad, self.z.grad = (scale * (self.values() - pull)).split([2, 1])
         self.optimizer.step()
-        return self.optimizer.report.jacobian_products == 0
+        return self.optimizer.report.outcome == "coasted"
 
     def until_it_will_coast(self):
         for _ in range(60):
@@ -53,7 +53,7 @@ def test_most_steps_coast_and_stay_on_the_plane_as_they_move():
     problem = Plane().until_it_will_coast()
     for _ in range(4):
         before = problem.values()
-        assert problem.step()
+        assert problem.step() and not problem.optimizer.report.fallback
         moved = problem.values() - before
         assert moved.norm() > 1e-3 and abs(moved @ moved.new_tensor([1, 2, -1])) < 1e-3 * moved.norm()
     assert not problem.step()

@@ -165,3 +165,22 @@ def test_independent_rows_follow_a_cut_at_once(device):
         optimizer.step()
         schedule.step()
     assert not optimizer.report.gentle_start and optimizer.report.violation < 1e-4
+
+
+@pytest.mark.parametrize(
+    ("steps", "opposition", "least", "strained"),
+    [
+        (500, 0.3, 1e-3, True),
+        (500, 0.05, 1e-3, False),
+        (500, 0.3, 0.5, False),
+        (1500, 0.3, 1e-3, False),
+        (1500, 0.8, 1e-3, True),
+    ],
+)
+def test_a_run_that_ends_soon_after_a_struggle_with_dependent_rows_is_strained(steps, opposition, least, strained):
+    state, found = State({"least_singular_value_met": least}, [], None), []
+    for step in range(steps):
+        start = GentleStart(state, 1500, warming_up=False)
+        start.advance(cosine(step, steps), opposition * (0.4 < step / steps < 0.8))
+        found.append(start.ends_strained)
+    assert found[-1] == strained and not any(found[: steps * 3 // 4])

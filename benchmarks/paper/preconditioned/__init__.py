@@ -1,1 +1,1 @@
-"""Preconditioned SISQO against IPOPT on control problem (43)."""
+"""Preconditioned SISQO against IPOPT on the distributed control problem."""

@@ -1,4 +1,4 @@
-"""Problem (43) by IPOPT, which is told all its structure and sees the exact mean of the objective."""
+"""Distributed control by IPOPT, which is told all its structure and sees the exact mean of the objective."""
 
 import time
 from typing import Any, NamedTuple

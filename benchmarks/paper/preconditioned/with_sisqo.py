@@ -1,4 +1,4 @@
-"""Problem (43) by SISQO with the sine-basis preconditioner: the example of how to supply one."""
+"""Distributed control by SISQO with the sine-basis preconditioner: the example of how to supply one."""
 
 import functools
 import time

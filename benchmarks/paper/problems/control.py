@@ -1,4 +1,4 @@
-"""The paper's optimal control problems (43) and (44), after Hintermüller, Ito and Kunisch (2003)."""
+"""The paper's distributed and boundary control problems, after Hintermüller, Ito and Kunisch (2003)."""
 
 import itertools
 from abc import abstractmethod
@@ -83,7 +83,7 @@ class ControlProblem(Problem):
 
 
 class DistributedControl(ControlProblem):
-    """Problem (43): -Δw = z inside the square and w = 0 on its boundary, so J = [A, -I/h] for the discrete -Δ, A."""
+    """-Δw = z inside the square and w = 0 on its boundary, so J = [A, -I/h] for the discrete -Δ, A."""
 
     name = "distributed"
 
@@ -112,7 +112,7 @@ class DistributedControl(ControlProblem):
 
 
 class BoundaryControl(ControlProblem):
-    """Problem (44): -Δw + w = 0 inside the square and ∂w/∂normal = z on its sides.
+    """-Δw + w = 0 inside the square and ∂w/∂normal = z on its sides.
 
     The corners enter no equation and are left out. J = D [B, -(0, I)ᵀ], with D diagonal and B symmetric.
     """

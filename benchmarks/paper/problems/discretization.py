@@ -1,4 +1,4 @@
-"""The data of the control problems (43) and (44) on a grid × grid interior mesh of the unit square.
+"""The data of the two control problems on a grid × grid interior mesh of the unit square.
 
 The variables are the state w, then s = h z for the control z and the mesh width h, as in the authors' code. The
 constraints are the differential equations as they stand, so an interior row of J has entries of order 1/h².
@@ -52,12 +52,12 @@ def laplacian(grid: int) -> sparse.sparray:
 
 
 def distributed_jacobian(grid: int) -> sparse.csc_array:
-    """J of (43)."""
+    """J of distributed control."""
     return sparse.block_array([[laplacian(grid), -sparse.eye_array(grid**2) / mesh_width(grid)]], format="csc")
 
 
 def boundary_jacobian(grid: int) -> sparse.csc_array:
-    """J of (44), whose state holds the interior, then the sides in the order of ``rim``."""
+    """J of boundary control, whose state holds the interior, then the sides in the order of ``rim``."""
     interior, sides = sparse.eye_array(grid**2, format="csr"), sparse.eye_array(4 * grid)
     neighbours, h = interior[rim(grid)], mesh_width(grid)
     blocks = [[laplacian(grid) + interior, -neighbours.T / h**2, None], [-neighbours / h, sides / h, -sides / h]]
