@@ -88,7 +88,9 @@ def test_a_leak_shows_as_growth(monkeypatch):
 def test_a_sharded_iteration_sends_one_parameter_vector_and_a_few_scalars(monkeypatch, tmp_path):
     """A group of one sends what each rank of a larger one does, and needs no second interpreter."""
     monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo0" if sys.platform == "darwin" else "lo")
-    monkeypatch.setattr("sisqo_torch.optim.base.connect", lambda _, *place: ProcessGroupRanks(place[0], True, place[1]))
+    monkeypatch.setattr(
+        "sisqo_torch.optim.holder.connect", lambda _, *place: ProcessGroupRanks(place[0], True, place[1])
+    )
     problem = network(8, 64, "cpu")
     dist.init_process_group("gloo", store=dist.FileStore(str(tmp_path / "store"), 1), rank=0, world_size=1)
     try:

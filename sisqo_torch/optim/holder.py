@@ -1,0 +1,184 @@
+"""What an optimizer holds: its parameters, constraints and state, and how torch saves, loads and copies them."""
+
+import copy
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, ClassVar, get_args
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+from torch.optim.optimizer import Optimizer, ParamsT
+
+from sisqo_torch.constraints.declarations import Constraints
+from sisqo_torch.derivatives.arithmetic import ExactArithmetic
+from sisqo_torch.derivatives.linearization import ConstraintSet, Linearization, linearize_alone
+from sisqo_torch.flat import FlatParameters
+from sisqo_torch.groups import Groups, check_group
+from sisqo_torch.jacobian.choice import Choice, JacobianChoice
+from sisqo_torch.optim import checkpoint, store
+from sisqo_torch.optim.replicas import Distribution, connect, refuse_partitioning
+from sisqo_torch.options import Options
+from sisqo_torch.ranks import Ranks
+
+
+class ProblemHolder(Optimizer):
+    """Lightning and Fabric subclass an optimizer to wrap it, so no attribute here may share a name with theirs."""
+
+    _name: ClassVar[str]  # in checkpoints
+    _moments: ClassVar[tuple[str, ...]] = ()  # what each parameter keeps in its own shape
+    _flat: FlatParameters | None = None  # kept for as long as it describes the parameters
+
+    def __init__(
+        self,
+        params: ParamsT,
+        constraints: Constraints,
+        defaults: dict[str, Any],
+        choice: Choice,
+        options: Options,
+        distributed: Distribution,
+        process_group: "dist.ProcessGroup | None",
+    ) -> None:
+        _check_choices(choice, options, distributed)
+        check_group(defaults)
+        self._constraints, self._choice, self._options = ConstraintSet(constraints), choice, options
+        self._distributed, self._process_group = distributed, process_group
+        if self._constraints.functions:
+            refuse_partitioning()
+        super().__init__(params, defaults)
+        with self._within_bounds():
+            self._groups()
+        self._publish()  # torch's checkpoint tools take a step on an optimizer whose state is empty
+
+    @contextmanager
+    def _atomically(self, flat: FlatParameters) -> Iterator[Tensor]:
+        """Yield the parameters' values. If the body raises, put them and the state back."""
+        x, entries = flat.values(), self.state.copy()
+        try:
+            yield x
+        except BaseException:
+            flat.place(x)
+            self.state.clear()
+            self.state.update(entries)
+            raise
+
+    @contextmanager
+    def _within_bounds(self) -> Iterator[None]:
+        """Move the parameters onto any bounds that they are outside of, and back if the body raises."""
+        if not self._constraints.bounds.named:
+            yield
+            return
+        with self._atomically(flat := self._groups().flat) as x:
+            flat.place(flat.inside(x))
+            yield
+
+    def _groups(self) -> Groups:
+        groups = Groups(self.param_groups, self._flat)
+        self._constraints.bounds.confine(groups.flat, groups.parameters)
+        self._flat = groups.flat
+        return groups
+
+    def _device(self) -> torch.device:
+        """Where the trainable parameters are now, which `module.to()` may have changed."""
+        return (self._flat or self._groups().flat).tensors[0].device
+
+    def _ranks(self) -> Ranks:
+        return connect(self._distributed, self._process_group, self._device())
+
+    def _record(self) -> dict[str, Any]:
+        return store.find_record(self.state) or {}
+
+    def _linearize_alone(self, seed: int) -> Linearization:
+        """Evaluate without communicating, for calls that only one rank may make."""
+        flat = self._groups().flat
+        with ExactArithmetic(flat.device):
+            return linearize_alone(self._constraints, flat, seed, batches=2)
+
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        if isinstance(param_group, dict):
+            check_group(param_group)
+            if self.param_groups:
+                param_group.setdefault("beta", self.param_groups[0]["beta"])
+        super().add_param_group(param_group)
+
+    def _parameters(self) -> list[Tensor]:
+        return [parameter for group in self.param_groups for parameter in group["params"]]
+
+    def _problem(self) -> dict[str, Any]:
+        return checkpoint.describe(self._name, self._parameters(), self._constraints.declared.names, self._ranks())
+
+    def _publish(self) -> None:
+        """Complete the state with what only a checkpoint needs."""
+        parameters, functions = self._parameters(), self._constraints.functions
+        holders = [parameter for parameter in parameters if parameter.requires_grad] or parameters[:1]
+        own = {parameter: store.own_entry(self.state, parameter, self._moments) for parameter in holders}
+        differenced = [function.name for function in functions if function.uses_differences]
+        record = self._record() | checkpoint.header(self._problem(), differenced)
+        store.commit(self.state, own, record, store.record_key(self._ranks()))
+
+    def state_dict(self) -> dict[str, Any]:
+        self._publish()
+        return super().state_dict()
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """Load a state dict, from any device. If it is for another problem, raise and change nothing."""
+        loaded: list[Any] = []
+
+        def take_out(_: Optimizer, saved: dict[str, Any]) -> dict[str, Any]:
+            """torch would cast the state to each parameter's dtype, so it gets the groups alone."""
+            loaded[:] = entries, record = checkpoint.decode(saved, self._problem(), self._parameters())
+            self._check_constraint_shapes(record)
+            flat = self._groups().flat
+            loaded[:] = store.placed(entries, flat), store.moved(record, flat.device, flat.dtype)
+            return {"state": {}, "param_groups": saved["param_groups"]}
+
+        def put_in(_: Optimizer) -> None:
+            entries, record = loaded
+            store.commit(self.state, entries, record, store.record_key(self._ranks()))
+            for function in self._constraints.functions:
+                function.uses_differences |= function.name in record["finite_differences"]
+
+        # Between them the user's hooks see the state dict as it was saved, and then the loaded state.
+        with self.register_load_state_dict_pre_hook(take_out), self.register_load_state_dict_post_hook(put_in, True):
+            super().load_state_dict(state_dict)
+
+    def _check_constraint_shapes(self, record: dict[str, Any]) -> None:
+        if "constraint_layout" not in record or record.get("constraints_resized"):
+            return
+        if self._constraints.expected:  # a look at their shapes would use up a batch
+            return
+        try:
+            leaves = self._linearize_alone(record["steps"] - 1).leaves
+        except Exception:  # the constraints may need data that arrives with the first batch; step() reports errors
+            return
+        saved, here = (
+            {name or "constraint": tuple(shape) for name, shape, _ in group}
+            for group in (record["constraint_layout"], leaves)
+        )
+        if saved != here:
+            raise checkpoint.mismatch("constraint shapes", saved, here)
+
+    def __getstate__(self) -> dict[str, Any]:
+        own = ("_constraints", "_choice", "_options", "_distributed", "_process_group")
+        return super().__getstate__() | {name: getattr(self, name) for name in own}
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "ProblemHolder":
+        memo[id(self._process_group)] = self._process_group  # a connection can be shared, but not copied
+        twin = memo[id(self)] = type(self).__new__(type(self))
+        twin.__setstate__(copy.deepcopy(self.__getstate__(), memo))
+        return twin
+
+
+def _check_choices(choice: Choice, options: Options, distributed: Distribution) -> None:
+    jacobian, preconditioner = choice
+    if not isinstance(options, Options):
+        raise TypeError(f"Invalid options: {options!r} (expected an Options)")
+    if jacobian not in get_args(JacobianChoice):
+        raise ValueError(f"Invalid jacobian: {jacobian!r} (expected 'auto', 'dense' or 'matrix_free')")
+    automatic = isinstance(preconditioner, str) and preconditioner == "auto"
+    if not (automatic or preconditioner is None or callable(preconditioner)):
+        raise ValueError(f"Invalid preconditioner: {preconditioner!r} (expected 'auto', None or a callable)")
+    if distributed not in get_args(Distribution):
+        raise ValueError(f"Invalid distributed: {distributed!r} (expected 'replicated', 'sharded' or 'off')")
+    if distributed == "sharded" and jacobian == "dense":
+        raise ValueError("Invalid jacobian: 'dense' needs all the rows on each rank, but they are sharded")
