@@ -14,7 +14,7 @@ _DOCSTRINGS = """# Docstrings
     options: {show_root_heading: false}
 
 ::: sisqo_torch.optim.base.ConstrainedOptimizer
-    options: {members: [step, report, multipliers, restore_feasibility, load_state_dict]}
+    options: {inherited_members: true, members: [step, report, multipliers, restore_feasibility, load_state_dict]}
 
 ::: sisqo_torch.schedulers
 
