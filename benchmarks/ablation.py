@@ -50,21 +50,15 @@ def never(name: str) -> Any:
 
 
 START, WEIGHT = "safeguards.gentle_start.", "safeguards.rising_weight."
-SPRING, VAN_DER_POL = Trial("Spring", 1000, "cosine"), Trial("VanDerPol", 1500, "cosine")
-REDRAWN, SHARES = SPRING._replace(redrawn=True), Trial("ClassShares", 300, "SISQOAdam")
-CONVECTION, SOLVE = Trial("Convection", 2000, "SISQOAdam"), Trial("SolveConvection", 200, "SISQOGaussNewton")
+SPRING, SHARES = Trial("Spring", 1000, "cosine"), Trial("ClassShares", 300, "SISQOAdam")
+REDRAWN, SOLVE = Trial("Spring", 1500, "cosine", redrawn=True), Trial("SolveConvection", 200, "SISQOGaussNewton")
 RECALL = Trial("RecallFloor", 800, "SISQOAdam-expected")
 HEURISTICS: dict[str, tuple[Trial, Any]] = {
-    "yielding to opposition": (SPRING, replaced(START + "_OPPOSED", 1e9)),
-    "the limit on the lag": (VAN_DER_POL, replaced(START + "_MOST_LAG", math.inf)),
-    "the deadline": (SPRING._replace(lr=3e-3), replaced(START + "GentleStart._overdue", lambda _: 0.0)),
-    "half pace in a warm-up": (SPRING._replace(how="one-cycle"), replaced(START + "_WARM_UP_PACE", 1.0)),
+    "yielding to opposition": (REDRAWN, replaced(START + "_OPPOSED", 1e9)),
+    "the deadline": (REDRAWN, replaced(START + "GentleStart._overdue", lambda _: 0.0)),
     "ignoring cuts of lr": (Trial("Spring", 1500, "halving"), replaced(START + "_CUT", 0.0)),
-    "haste in short runs": (Trial("PoissonHard", 150, "SISQOAdam"), replaced(START + "_HURRIED", math.inf)),
     "early release": (SHARES, replaced(START + "_SATISFIED", math.inf)),
     "exempting independent rows": (SHARES, never("safeguards.conditioning.Conditioning.independent")),
-    "exempting a needy loss": (CONVECTION, never(START + "GentleStart.needed")),
-    "exempting a trivial loss": (CONVECTION, never("safeguards.opposition.Opposition.trivial")),
     "the gain's ceiling": (SPRING, replaced("curvature.adam.Adam.most_gain", property(lambda _: 30, lambda *_: None))),
     "short steps after a redraw": (REDRAWN, replaced("safeguards.continuity._REACH", math.inf)),
     "damping for redrawn points": (REDRAWN, replaced("optim.adam._REDRAWN_DAMPING", 0.0)),

@@ -27,7 +27,7 @@ from sisqo_torch.ranks import Ranks
 from sisqo_torch.report import ConstraintWarning
 from sisqo_torch.safeguards.active_set import Done
 from sisqo_torch.safeguards.coasting import Coasting
-from sisqo_torch.safeguards.continuity import Fixed
+from sisqo_torch.safeguards.continuity import Continuity, Fixed
 from sisqo_torch.safeguards.correction import Uncorrected
 from sisqo_torch.safeguards.gentle_start import AtOnce, GentleStart
 from sisqo_torch.safeguards.opposition import Opposition
@@ -87,7 +87,7 @@ class AdamMethod(Method):
         """Expectations need none, since each step goes only part of their way."""
         steps = self.options.gentle_start_steps
         if steps and self.options.damping and here.has_exact_rows:
-            return GentleStart(self.state, steps, self.warming_up)
+            return GentleStart(self.state, steps, self.warming_up, yields=Continuity(self.state).changed_lately)
         return AtOnce(self.state)
 
     def opposition(self) -> Opposition:

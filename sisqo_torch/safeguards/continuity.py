@@ -51,6 +51,10 @@ class Fixed(Part):
         return self.frequency > _OFTEN
 
     @property
+    def changed_lately(self) -> bool:
+        return self.frequency > _LATELY
+
+    @property
     def is_noisy(self) -> bool:
         return self.futile >= _NOISY_STEPS
 
@@ -66,7 +70,7 @@ class Fixed(Part):
         A violation that the changes do not account for may be removed whole.
         """
         lasting = c_norm - _EXPLAINED * max(self.size, self.latest)
-        return _REACH * max(usual, decay * c_norm, lasting) if self.frequency > _LATELY else math.inf
+        return _REACH * max(usual, decay * c_norm, lasting) if self.changed_lately else math.inf
 
     def left_alone(self, here: Linearization, decay: float) -> Tensor | None:
         """Return the part of c that this step is not to chase. `decay` is the learning rate over its peak."""

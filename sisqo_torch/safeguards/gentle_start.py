@@ -1,7 +1,8 @@
 """Eases the constraints in, so that they do not pull an untrained network into a feasible but useless state.
 
 With damping μ the step is an implicit one on the loss plus a quadratic penalty of weight 1/(tμ). The gentle start
-holds μ above a floor, which falls while the fit is kept and rises again when the constraints oppose the loss.
+holds μ above a floor, which falls at the pace of the run. Under redrawn points it rises again while the constraints
+oppose the loss. Under fixed ones it does not: more of their fits come out right when the pressure is steady.
 """
 
 import math
@@ -14,18 +15,15 @@ from sisqo_torch.step.parts import Normal
 
 _FIRST_DAMPING, _LAST_DAMPING = 1e3, 1e-5  # above and below the eigenvalues of JJᵀ that matter, for unit rows
 _EARLIEST = 2 / 3  # of its most steps; a network needs time at each weight to carry its fit beyond the data
-_WARM_UP_PACE = 0.5  # the fit forms more slowly while the learning rate is still rising
 _DECAYED = 0.4  # a learning rate that decays to this share of its peak tells of a shorter run
 _OPPOSED = 0.15  # healthy runs stay below this share of the gradient, and trapped ones are above it
-_SLIGHT = 0.2  # up to this progress no fit is lost, and a loss that leans on the constraints needs them
+_SLIGHT = 0.2  # up to this progress no fit is lost
 _FULL_WEIGHT = 0.6  # before this progress less is tolerated: a fit that resists a mild penalty is still forming
 _FEEDBACK = 0.005  # progress per step and per `_OPPOSED`: the floor moves by a tenth
 _LATE_STEPS, _LATE_DECAYS = 0.75, (0.3, 0.05)  # from here on the floor falls whatever that does to the fit
-_MOST_LAG = 0.25  # a fit that has stalled on a wrong branch only leaves it under more pressure, while lr is still high
-_HURRIED = 0.007  # progress per step; a run of under 300 steps has no time to wait for a fit
 _CUT = 0.8  # a schedule whose falls are all deeper than this makes cuts, which say nothing of the run's length
 _CATCH_UP = 0.995  # per step afterwards, on a learning rate that has waited
-_SETTLED = 0.05  # a share of the gradient that counts as none, in the slight phase and while the learning rate waits
+_SETTLED = 0.05  # a share of the gradient that counts as none while the learning rate waits
 _SATISFIED = 0.9  # once this share of the normal step's gain is real, the floor holds nothing back
 _RELEASE = 0.012  # then, and afterwards, the floor falls by a fifth per step; dropping it at once jolts the network
 _GONE = 2.0
@@ -67,16 +65,16 @@ class AtOnce(Part):
 class GentleStart(AtOnce):
     progress = Kept("gentle_start_progress", 0.0)  # it is over at 1
     allowed = Kept("gentle_start_allowed_progress", 0.0)  # what it would be had nothing opposed it
-    needed = Kept("gentle_start_needed_by_loss", False)
     steps = Kept("gentle_start_steps", 0)
     rate = Kept("gentle_start_rate", 0.0)  # the learning rate in use, over its peak
     last_decay = Kept("gentle_start_last_decay", 1.0)
     decays_steadily = Kept("gentle_start_decays_steadily", False)
     mean_opposition = Kept("gentle_start_mean_opposition", 0.0)
 
-    def __init__(self, state: State, most_steps: int, warming_up: bool) -> None:
+    def __init__(self, state: State, most_steps: int, warming_up: bool, yields: bool) -> None:
         super().__init__(state)
-        self._most_steps, self._warming_up, self._rows = most_steps, warming_up, Conditioning(state)
+        self._most_steps, self._yields, self._rows = most_steps, yields, Conditioning(state)
+        self._span = most_steps * (1.0 if warming_up else _EARLIEST)  # a fit forms slowly while lr is still rising
 
     @property
     def active(self) -> bool:
@@ -88,7 +86,7 @@ class GentleStart(AtOnce):
 
     @property
     def ends_strained(self) -> bool:
-        short = 2 * self.steps < self._most_steps and not self.needed
+        short = 2 * self.steps < self._most_steps
         ending = self.steady_decay < ENDING and self._rows.dependent
         return ending and self.mean_opposition > (_STRAINED_IF_SHORT if short else _STRAINED)
 
@@ -97,12 +95,13 @@ class GentleStart(AtOnce):
         self.decays_steadily |= _CUT < change < 1
         steady = change if self.decays_steadily or self._rows.independent else 1.0
         before, self.steady_decay, self.steps = self.steady_decay, self.steady_decay * steady, self.steps + 1
+        heeded = opposition if self._yields and not self._rows.independent else 0.0
         if self.active:
-            self._tighten(before, opposition)
+            self._tighten(before, heeded)
             # A lower learning rate would leave the loss no way to answer the constraints, so it waits for the progress.
             rate = 1 - (1 - _DECAYED) * self.progress**2
         else:
-            self.progress = min(self.progress + _RELEASE * min(max(1 - 2 * opposition / _OPPOSED, 0.2), 1.0), _GONE)
+            self.progress = min(self.progress + _RELEASE * min(max(1 - 2 * heeded / _OPPOSED, 0.2), 1.0), _GONE)
             unsettled = self._rows.dependent and opposition > _SETTLED and self.steps < 2 * self._most_steps
             rate = self.rate * (steady if unsettled else change * _CATCH_UP)
         self.rate = max(decay, rate)
@@ -110,15 +109,12 @@ class GentleStart(AtOnce):
         return self.rate / decay
 
     def _tighten(self, decay_before: float, opposition: float) -> None:
-        pace = max(1 / (_EARLIEST * self._most_steps), _due(self.steady_decay) - _due(decay_before))
-        self.allowed = max(self.allowed, self.progress) + pace * (_WARM_UP_PACE if self._warming_up else 1.0)
-        self.needed |= self.allowed < _SLIGHT and opposition > _SETTLED
-        safe = self.needed or self._rows.independent or self.allowed < _SLIGHT
+        pace = max(1 / self._span, _due(self.steady_decay) - _due(decay_before))
+        self.allowed = max(self.allowed, self.progress) + pace
         tolerated = _OPPOSED * min(max(self.progress, _SLIGHT) / _FULL_WEIGHT, 1.0) ** 2
-        room = 1.0 if safe else max(1 - opposition / tolerated, -2.0)
-        wanted = min(max(self.progress + _FEEDBACK * room + pace * (room > 0.5), _SLIGHT), self.allowed)
-        overdue = max(self._overdue(), self.allowed if pace > _HURRIED else 0.0)
-        wanted = max(wanted, self.allowed - _MOST_LAG)
+        room = max(1 - opposition / tolerated, -2.0)
+        wanted = max(self.progress + _FEEDBACK * room + pace * (room > 0.5), _SLIGHT)
+        wanted, overdue = min(wanted, self.allowed), self._overdue()
         self.forced |= room < 0 and self._rows.dependent and overdue > wanted
         self.progress = _GONE if self._rows.runs_away else min(max(wanted, overdue), 1.0)
 

@@ -11,7 +11,7 @@ from sisqo_torch.state import Kept, Part
 
 _RATE = 0.1  # about ten steps, as Adam's momentum has
 _EARLY_STEPS = 1500
-# A loss that vanishes at once, as a homogeneous equation's residual does, has no fit to lose: the constraints bring it.
+# A loss that vanishes at once, as a homogeneous equation's residual does, has no fit to lose, and needs no warning.
 _QUICK_STEPS, _VANISHED = 300, 1e-3
 _LOST = 0.1  # share of the gradient; runs that have kept their fit end at a tenth of this
 _STILL_LARGE = 0.7  # of the early gradient's square; noisy data alone can oppose as much of a smaller one

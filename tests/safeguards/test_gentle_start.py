@@ -60,11 +60,11 @@ def test_switched_off_it_enforces_the_constraints_at_once(device):
     assert strict[-1].violation < gentle[-1].violation / 30
 
 
-def course(steps, decay=lambda step: 1.0, opposition=lambda step: 0.0):
+def course(steps, decay=lambda step: 1.0, opposition=lambda step: 0.0, yields=True):
     """The floor on μ, the learning rate in use and whether it is active, after each step."""
     state, found = State({"least_singular_value_met": 0.0}, [], FlatParameters([torch.zeros(1)])), []
     for step in range(steps):
-        start = GentleStart(state, 1500, warming_up=False)
+        start = GentleStart(state, 1500, warming_up=False, yields=yields)
         boost = start.advance(decay(step), opposition(step))
         found.append((start.least_damping, boost * decay(step), start.active))
     return [list(column) for column in zip(*found, strict=True)]
@@ -86,6 +86,10 @@ def test_a_steady_decay_paces_it_and_is_followed(steps):
 def test_it_loosens_while_the_fit_is_lost_and_then_catches_up():
     floors, unopposed = course(1000, opposition=lambda step: 0.5 * (500 <= step < 520))[0], course(1000)[0]
     assert floors[519] > 10 * floors[499] and floors[700] == pytest.approx(unopposed[700])
+
+
+def test_fixed_points_keep_their_pace_whatever_opposes_them():
+    assert course(1200, opposition=lambda step: 0.5, yields=False)[0] == course(1200)[0]
 
 
 @pytest.mark.parametrize(("steps", "decay"), [(1500, lambda step: 1.0), (600, lambda step: cosine(step, 600))])
@@ -180,7 +184,7 @@ def test_independent_rows_follow_a_cut_at_once(device):
 def test_a_run_that_ends_soon_after_a_struggle_with_dependent_rows_is_strained(steps, opposition, least, strained):
     state, found = State({"least_singular_value_met": least}, [], None), []
     for step in range(steps):
-        start = GentleStart(state, 1500, warming_up=False)
+        start = GentleStart(state, 1500, warming_up=False, yields=True)
         start.advance(cosine(step, steps), opposition * (0.4 < step / steps < 0.8))
         found.append(start.ends_strained)
     assert found[-1] == strained and not any(found[: steps * 3 // 4])
