@@ -49,7 +49,7 @@ def never(name: str) -> Any:
     return replaced(name, property(lambda _: False, lambda *_: None))
 
 
-START, WEIGHT = "safeguards.gentle_start.", "safeguards.rising_weight."
+START = "safeguards.gentle_start."
 SPRING, SHARES = Trial("Spring", 1000, "cosine"), Trial("ClassShares", 300, "SISQOAdam")
 REDRAWN, SOLVE = Trial("Spring", 1500, "cosine", redrawn=True), Trial("SolveConvection", 200, "SISQOGaussNewton")
 RECALL = Trial("RecallFloor", 800, "SISQOAdam-expected")
@@ -64,7 +64,6 @@ HEURISTICS: dict[str, tuple[Trial, Any]] = {
     "damping for redrawn points": (REDRAWN, replaced("optim.adam._REDRAWN_DAMPING", 0.0)),
     "repeated corrections": (SOLVE, replaced("safeguards.levenberg._MOST_CORRECTIONS", 1)),
     "their extrapolation": (SOLVE, replaced("safeguards.levenberg.Levenberg._extrapolated", lambda _, d, e: d[-1])),
-    "a weight that yields": (SOLVE, replaced(WEIGHT + "_INFLATED", math.inf)),
     "averaging under noise": (
         Trial("Spring", 200, "SISQOGaussNewton-data"),
         replaced("safeguards.averaging._NOISY", 2),

@@ -17,14 +17,12 @@ _FITTED = 1e-3  # a λ that has fallen this far tells of a fit that has formed
 _RISE, _CREEP = 3.0, 1.01  # per step, with and without a reason
 _SATURATED = 0.3  # once the normal step leaves less of c, a higher weight hardly raises the multipliers
 _NEAR = 1e-3  # of a typical ‖c‖
-_INFLATED, _SHIFT_RATE = 10.0, 0.1  # λ over its usual value, which follows it downwards at this rate
 _STRICT = 1e3  # a weight at which the start counts as over
 _AT_ONCE = 1e8
 
 
 class RisingWeight(AtOnce):
     least_shift = Kept("least_gauss_newton_shift", FIRST_SHIFT)
-    usual_shift = Kept("usual_gauss_newton_shift", FIRST_SHIFT)
     extra = Kept("extra_constraint_weight", 1.0)
 
     def __init__(self, state: State, curvature: GaussNewton, search: Levenberg, gentle: bool) -> None:
@@ -45,17 +43,11 @@ class RisingWeight(AtOnce):
         return self._asked
 
     def learn(self, scaled: Scaled, normal: Normal, mu: float, lasting: bool) -> None:
-        """Nearly dependent rows would buy the last digits of c with the fit. λ then swells, and the weight yields."""
-        shift, search = self._curvature.relative_shift, self._search
+        search = self._search
         saturated = normal.predicted_norm <= _SATURATED * scaled.c_norm + scaled.noise
         near = scaled.c_norm < _NEAR * scaled.typical
-        may_yield = near and not saturated and self.extra > 1
-        self.least_shift = min(self.least_shift, shift)
-        if shift < self.usual_shift or not may_yield:
-            self.usual_shift *= (shift / self.usual_shift) ** _SHIFT_RATE
-        if may_yield and shift > _INFLATED * self.usual_shift:
-            self.extra = max(self.extra / _RISE, 1.0) if search.is_poor else self.extra
-        elif mu <= self._asked:
+        self.least_shift = min(self.least_shift, self._curvature.relative_shift)
+        if mu <= self._asked:
             # A step that is averaged over batches is always spent, and too short to answer a long normal step.
             safe = saturated or not (search.is_poor or (near and self._curvature.is_averaged))
             self.extra *= _RISE if search.is_spent and safe else _CREEP
