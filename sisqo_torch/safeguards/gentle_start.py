@@ -29,7 +29,8 @@ _RELEASE = 0.012  # then, and afterwards, the floor falls by a fifth per step; d
 _GONE = 2.0
 ENDING = 0.1  # of the peak learning rate; too little is left to bring a fit back
 _MEMORY = 6.0  # the mean opposition spans about the last sixth of the run, less the steps that were too short to count
-_STRAINED, _STRAINED_IF_SHORT = 0.5, 0.12  # a fit that was so opposed has seldom come back by the end
+_STRAINED = 0.5  # a fit that was so opposed has seldom come back by the end
+_STRAINED_IF_SHORT = 0.1  # nor has one that was opposed in a short run, and still is
 
 
 class AtOnce(Part):
@@ -70,6 +71,7 @@ class GentleStart(AtOnce):
     last_decay = Kept("gentle_start_last_decay", 1.0)
     decays_steadily = Kept("gentle_start_decays_steadily", False)
     mean_opposition = Kept("gentle_start_mean_opposition", 0.0)
+    _opposition = 0.0
 
     def __init__(self, state: State, most_steps: int, warming_up: bool, yields: bool) -> None:
         super().__init__(state)
@@ -86,9 +88,9 @@ class GentleStart(AtOnce):
 
     @property
     def ends_strained(self) -> bool:
-        short = 2 * self.steps < self._most_steps
+        unresolved = 2 * self.steps < self._most_steps and self._opposition > _STRAINED_IF_SHORT
         ending = self.steady_decay < ENDING and self._rows.dependent
-        return ending and self.mean_opposition > (_STRAINED_IF_SHORT if short else _STRAINED)
+        return ending and self.mean_opposition > (_STRAINED_IF_SHORT if unresolved else _STRAINED)
 
     def advance(self, decay: float, opposition: float) -> float:
         change, self.last_decay = min(decay / self.last_decay, 1.0), decay
@@ -104,7 +106,7 @@ class GentleStart(AtOnce):
             self.progress = min(self.progress + _RELEASE * min(max(1 - 2 * heeded / _OPPOSED, 0.2), 1.0), _GONE)
             unsettled = self._rows.dependent and opposition > _SETTLED and self.steps < 2 * self._most_steps
             rate = self.rate * (steady if unsettled else change * _CATCH_UP)
-        self.rate = max(decay, rate)
+        self.rate, self._opposition = max(decay, rate), opposition
         self.mean_opposition += min(_MEMORY * self.rate / self.steps, 1.0) * (opposition - self.mean_opposition)
         return self.rate / decay
 

@@ -22,7 +22,7 @@ def test_only_a_feasible_wrong_run_without_a_warning_counts_as_silent():
 
 def test_the_grid_is_whole_and_no_run_comes_twice():
     planned = settings(list(PROBLEMS), [500, 1500], 0)
-    assert len(set(planned)) == len(planned) == 5 * 3 * 5 * 2 + 5 * 3 * 2
+    assert len(set(planned)) == len(planned) == 6 * 3 * 5 * 2 + 6 * 3 * 2
 
 
 def test_a_short_run_writes_a_report(tmp_path):

@@ -42,6 +42,7 @@ def test_two_ranks_with_half_of_the_constraints_each_meet_them_all(port, tmp_pat
     left_behind("distributed", 40)
 
 
+@pytest.mark.filterwarnings("error::sisqo_torch.ConstraintWarning")
 def test_the_replicated_form_on_one_rank(port, tmp_path, monkeypatch):
     for name, value in {"RANK": 0, "WORLD_SIZE": 1, "MASTER_ADDR": "127.0.0.1", "MASTER_PORT": port}.items():
         monkeypatch.setenv(name, str(value))

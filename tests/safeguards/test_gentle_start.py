@@ -42,6 +42,7 @@ class Decay:
         return reports
 
 
+@pytest.mark.filterwarnings("error::sisqo_torch.ConstraintWarning")
 def test_a_short_run_ends_feasible_and_right(device):
     task = Decay(device)
     reports = task.train(300)
@@ -172,19 +173,20 @@ def test_independent_rows_follow_a_cut_at_once(device):
 
 
 @pytest.mark.parametrize(
-    ("steps", "opposition", "least", "strained"),
+    ("steps", "opposition", "until", "least", "strained"),
     [
-        (500, 0.3, 1e-3, True),
-        (500, 0.05, 1e-3, False),
-        (500, 0.3, 0.5, False),
-        (1500, 0.3, 1e-3, False),
-        (1500, 0.8, 1e-3, True),
+        (500, 0.3, 1, 1e-3, True),
+        (500, 0.3, 0.7, 1e-3, False),
+        (500, 0.05, 1, 1e-3, False),
+        (500, 0.3, 1, 0.5, False),
+        (1500, 0.3, 1, 1e-3, False),
+        (1500, 0.8, 0.8, 1e-3, True),
     ],
 )
-def test_a_run_that_ends_soon_after_a_struggle_with_dependent_rows_is_strained(steps, opposition, least, strained):
+def test_a_run_that_ends_soon_after_a_struggle_with_dependent_rows_is_strained(steps, opposition, until, least, strained):
     state, found = State({"least_singular_value_met": least}, [], None), []
     for step in range(steps):
         start = GentleStart(state, 1500, warming_up=False, yields=True)
-        start.advance(cosine(step, steps), opposition * (0.4 < step / steps < 0.8))
+        start.advance(cosine(step, steps), opposition * (0.4 < step / steps <= until))
         found.append(start.ends_strained)
     assert found[-1] == strained and not any(found[: steps * 3 // 4])
