@@ -119,7 +119,7 @@ def draw(temperature: Tensor, error: Tensor, history: list[dict[str, float]]) ->
 def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--device", default="cpu", help="where to train (default: cpu)")
-    parser.add_argument("--steps", type=int, default=1000, help="steps to take (default: 1000)")
+    parser.add_argument("--steps", type=int, default=1500, help="steps to take (default: 1500)")
     parser.add_argument("--output", type=Path, default="runs/heat_equation", help="folder for the figure and logs")
     args = parser.parse_args(argv)
     if args.steps < 1:
