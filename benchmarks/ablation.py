@@ -26,9 +26,11 @@ class Trial(NamedTuple):
     how: str  # a schedule of the robustness benchmark, or a method of the training one
     lr: float = 1e-2  # for the former
     redrawn: bool = False
+    until: int | None = None  # the step at which a run of the latter is judged, if not its last
 
     def __str__(self) -> str:
-        return f"{self.task}, {self.steps} steps, {self.how}{', redrawn' * self.redrawn}"
+        steps = f"{self.until} of {self.steps}" if self.until else self.steps
+        return f"{self.task}, {steps} steps, {self.how}{', redrawn' * self.redrawn}"
 
     def outcome(self, seed: int) -> tuple[float, float]:
         if self.how in runs.SCHEDULES:
@@ -36,7 +38,7 @@ class Trial(NamedTuple):
         torch.manual_seed(seed)
         task = TASKS[self.task]()
         step = METHODS[self.how].start(task)
-        for index in range(self.steps):
+        for index in range(self.until or self.steps):
             step(index / self.steps)
         return task.error(), task.violation()
 
@@ -50,12 +52,15 @@ def never(name: str) -> Any:
 
 
 START = "safeguards.gentle_start."
-SPRING, SHARES = Trial("Spring", 1000, "cosine"), Trial("ClassShares", 300, "SISQOAdam")
+SPRING, SHARES = Trial("Spring", 1000, "cosine"), Trial("ClassShares", 1000, "SISQOAdam", until=200)
 REDRAWN, SOLVE = Trial("Spring", 1500, "cosine", redrawn=True), Trial("SolveConvection", 200, "SISQOGaussNewton")
-RECALL = Trial("RecallFloor", 800, "SISQOAdam-expected")
+RECALL = Trial("RecallFloor", 2500, "SISQOAdam-expected")
 HEURISTICS: dict[str, tuple[Trial, Any]] = {
     "yielding to opposition": (REDRAWN, replaced(START + "_OPPOSED", 1e9)),
-    "the deadline": (REDRAWN, replaced(START + "GentleStart._overdue", lambda _: 0.0)),
+    "the deadline": (
+        Trial("Spring", 1000, "cosine", redrawn=True),
+        replaced(START + "GentleStart._overdue", lambda _: 0.0),
+    ),
     "ignoring cuts of lr": (Trial("Spring", 1500, "halving"), replaced(START + "_CUT", 0.0)),
     "early release": (SHARES, replaced(START + "_SATISFIED", math.inf)),
     "exempting independent rows": (SHARES, never("safeguards.conditioning.Conditioning.independent")),
@@ -90,7 +95,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     print(table(["heuristic", "run", "with it", "without"], []).rstrip())
     for name in args.only:
         trial, patch = HEURISTICS[name]
-        trial = trial._replace(steps=3) if args.quick else trial
+        trial = trial._replace(steps=3, until=None) if args.quick else trial
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             usual = with_all(trial)
