@@ -1,5 +1,7 @@
 """What the optimizers tell their caller."""
 
+import inspect
+import warnings
 from dataclasses import dataclass, field
 from typing import Literal
 
@@ -12,6 +14,14 @@ Outcome = Literal[
 
 class ConstraintWarning(UserWarning):
     """Training goes on, but the constraints may not be met, or the fit may be lost. The message gives a remedy."""
+
+
+def warn(message: str) -> None:
+    """Point at the caller's line, however many of torch's wrappers lie between."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in ("sisqo_torch", "torch"):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, ConstraintWarning, stacklevel=level)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -1,7 +1,6 @@
 """The optimizer for neural networks."""
 
 import math
-import warnings
 
 import torch.distributed as dist
 from torch import Tensor
@@ -24,7 +23,7 @@ from sisqo_torch.optim.method import Method
 from sisqo_torch.optim.replicas import Distribution
 from sisqo_torch.options import Options
 from sisqo_torch.ranks import Ranks
-from sisqo_torch.report import ConstraintWarning
+from sisqo_torch.report import warn
 from sisqo_torch.safeguards.active_set import Done
 from sisqo_torch.safeguards.coasting import Coasting
 from sisqo_torch.safeguards.continuity import Continuity, Fixed
@@ -135,11 +134,9 @@ class SISQOAdam(ConstrainedOptimizer):
         choice = Choice(jacobian, preconditioner)
         super().__init__(params, constraints, defaults, choice, options, distributed, process_group)
         if options.gentle_start_steps and not options.damping:
-            warnings.warn(
+            warn(
                 "The gentle start works through the damping, so damping=False turns it off too. Pass "
-                "gentle_start_steps=0 as well if that is what you want.",
-                ConstraintWarning,
-                stacklevel=2,
+                "gentle_start_steps=0 as well if that is what you want."
             )
 
     def _method(self, state: State, groups: Groups) -> Method:

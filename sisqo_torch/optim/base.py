@@ -1,6 +1,5 @@
 """`step` and the other calls that users make, around the method that a subclass chooses."""
 
-import warnings
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from typing import Any
@@ -22,7 +21,7 @@ from sisqo_torch.optim.restoration import restore, shortfall
 from sisqo_torch.optim.restoration_of_means import restore_means
 from sisqo_torch.options import Options, is_number
 from sisqo_torch.ranks import Ranks
-from sisqo_torch.report import ConstraintWarning, Report, Restoration
+from sisqo_torch.report import Report, Restoration, warn
 from sisqo_torch.safeguards.tracking import Tracking, described
 from sisqo_torch.state import State
 
@@ -97,7 +96,7 @@ class ConstrainedOptimizer(ProblemHolder):
             with here.explaining():
                 step, warning = method.step(here, gradient, objective, violations)
             if warning:
-                warnings.warn(warning, ConstraintWarning, stacklevel=5)
+                warn(warning)
             if step is not None:
                 groups.flat.write(ranks.share(here.end_of(step)))
         own = dict(zip(groups.flat.tensors, state.entries, strict=True))
@@ -128,7 +127,7 @@ class ConstrainedOptimizer(ProblemHolder):
             else:
                 result = restore(method, linearize(x, ()), tol, max_steps)
             if not result.converged:
-                warnings.warn(shortfall(result, tol, flat.dtype), ConstraintWarning, stacklevel=3)
+                warn(shortfall(result, tol, flat.dtype))
         return result
 
     def _samplers(self, state: State, ranks: Ranks, x: Tensor) -> list[Sampler]:

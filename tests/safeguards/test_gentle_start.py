@@ -140,6 +140,7 @@ def test_a_run_too_short_for_its_fit_says_so(device):
             optimizer.step()
             schedule.step()
     assert len(caught) == 1 and task.error() > 0.5 and task.violation() < 1e-3
+    assert caught[0].filename == __file__
 
 
 def test_a_network_that_starts_at_the_feasible_trap_under_a_warm_up_keeps_it(device):
@@ -183,7 +184,9 @@ def test_independent_rows_follow_a_cut_at_once(device):
         (1500, 0.8, 0.8, 1e-3, True),
     ],
 )
-def test_a_run_that_ends_soon_after_a_struggle_with_dependent_rows_is_strained(steps, opposition, until, least, strained):
+def test_a_run_that_ends_soon_after_a_struggle_with_dependent_rows_is_strained(
+    steps, opposition, until, least, strained
+):
     state, found = State({"least_singular_value_met": least}, [], None), []
     for step in range(steps):
         start = GentleStart(state, 1500, warming_up=False, yields=True)
