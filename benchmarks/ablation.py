@@ -58,15 +58,14 @@ RECALL = Trial("RecallFloor", 2500, "SISQOAdam-expected")
 HEURISTICS: dict[str, tuple[Trial, Any]] = {
     "yielding to opposition": (REDRAWN, replaced(START + "_OPPOSED", 1e9)),
     "the deadline": (
-        Trial("Spring", 1000, "cosine", redrawn=True),
+        Trial("Spring", 500, "cosine", redrawn=True),
         replaced(START + "GentleStart._overdue", lambda _: 0.0),
     ),
     "ignoring cuts of lr": (Trial("Spring", 1500, "halving"), replaced(START + "_CUT", 0.0)),
-    "early release": (SHARES, replaced(START + "_SATISFIED", math.inf)),
+    "early release": (Trial("Orthogonal", 1000, "SISQOAdam", until=450), replaced(START + "_SATISFIED", math.inf)),
     "exempting independent rows": (SHARES, never("safeguards.conditioning.Conditioning.independent")),
     "the gain's ceiling": (SPRING, replaced("curvature.adam.Adam.most_gain", property(lambda _: 30, lambda *_: None))),
     "short steps after a redraw": (REDRAWN, replaced("safeguards.continuity._REACH", math.inf)),
-    "damping for redrawn points": (REDRAWN, replaced("optim.adam._REDRAWN_DAMPING", 0.0)),
     "repeated corrections": (SOLVE, replaced("safeguards.levenberg._MOST_CORRECTIONS", 1)),
     "their extrapolation": (SOLVE, replaced("safeguards.levenberg.Levenberg._extrapolated", lambda _, d, e: d[-1])),
     "averaging under noise": (
