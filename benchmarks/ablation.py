@@ -62,7 +62,7 @@ HEURISTICS: dict[str, tuple[Trial, Any]] = {
         replaced(START + "GentleStart._overdue", lambda _: 0.0),
     ),
     "ignoring cuts of lr": (Trial("Spring", 1500, "halving"), replaced(START + "_CUT", 0.0)),
-    "early release": (Trial("Orthogonal", 1000, "SISQOAdam", until=450), replaced(START + "_SATISFIED", math.inf)),
+    "early release": (Trial("Orthogonal", 20_000, "SISQOAdam", until=600), replaced(START + "_SATISFIED", math.inf)),
     "exempting independent rows": (SHARES, never("safeguards.conditioning.Conditioning.independent")),
     "the gain's ceiling": (SPRING, replaced("curvature.adam.Adam.most_gain", property(lambda _: 30, lambda *_: None))),
     "short steps after a redraw": (REDRAWN, replaced("safeguards.continuity._REACH", math.inf)),
