@@ -66,6 +66,7 @@ HEURISTICS: dict[str, tuple[Trial, Any]] = {
     "exempting independent rows": (SHARES, never("safeguards.conditioning.Conditioning.independent")),
     "the gain's ceiling": (SPRING, replaced("curvature.adam.Adam.most_gain", property(lambda _: 30, lambda *_: None))),
     "short steps after a redraw": (REDRAWN, replaced("safeguards.continuity._REACH", math.inf)),
+    "damping for redrawn points": (REDRAWN._replace(task="Duffing"), replaced("optim.adam._REDRAWN_DAMPING", 0.0)),
     "repeated corrections": (SOLVE, replaced("safeguards.levenberg._MOST_CORRECTIONS", 1)),
     "their extrapolation": (SOLVE, replaced("safeguards.levenberg.Levenberg._extrapolated", lambda _, d, e: d[-1])),
     "averaging under noise": (

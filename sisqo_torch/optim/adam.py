@@ -26,7 +26,7 @@ from sisqo_torch.ranks import Ranks
 from sisqo_torch.report import warn
 from sisqo_torch.safeguards.active_set import Done
 from sisqo_torch.safeguards.coasting import Coasting
-from sisqo_torch.safeguards.continuity import Continuity
+from sisqo_torch.safeguards.continuity import Continuity, Fixed
 from sisqo_torch.safeguards.correction import Uncorrected
 from sisqo_torch.safeguards.gentle_start import AtOnce, GentleStart
 from sisqo_torch.safeguards.opposition import Opposition
@@ -36,6 +36,7 @@ from sisqo_torch.state import State
 
 _FIRST_RADIUS = 0.3  # about the length of an Adam step on pure noise, over lr·√n
 _LEAST_DECAY = 1e-3
+_REDRAWN_DAMPING = 1e-4  # with less, successive draws between them block every direction that the loss could take
 
 
 class AdamMethod(Method):
@@ -91,9 +92,10 @@ class AdamMethod(Method):
     def opposition(self) -> Opposition:
         return Opposition(self.state)
 
-    def least_damping(self, here: Linearization) -> float:
+    def least_damping(self, here: Linearization, continuity: Fixed) -> float:
         """As the tangential step dies out, it can no longer undo the harm of long normal steps, so damp those more."""
-        return min(super().least_damping(here) / math.sqrt(max(self.decay, _LEAST_DECAY)), 1e-3)
+        least = min(super().least_damping(here, continuity) / math.sqrt(max(self.decay, _LEAST_DECAY)), 1e-3)
+        return max(least, _REDRAWN_DAMPING) if continuity.keeps_changing and not continuity.is_noisy else least
 
 
 class SISQOAdam(ConstrainedOptimizer):

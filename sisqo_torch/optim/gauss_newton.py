@@ -62,7 +62,9 @@ class GaussNewtonMethod(Method):
         return AtOnce(self.state)
 
     def damping(self, scaled: Scaled, continuity: Fixed, gentle_start: AtOnce, boost: float) -> Undamped:
-        return RelativeFloor(self.state, gentle_start.least_damping, self.least_damping(scaled.linearization))
+        return RelativeFloor(
+            self.state, gentle_start.least_damping, self.least_damping(scaled.linearization, continuity)
+        )
 
     def search(self, point: Point, scaled: Scaled, problem: ScaledSubproblem) -> Levenberg:
         self._search.scaled = scaled

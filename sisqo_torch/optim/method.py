@@ -119,11 +119,11 @@ class Method(Part):
             return Uncorrected()
         return (FactoredCorrection if problem.solver.factored else Correction)(self.options)
 
-    def least_damping(self, here: Linearization) -> float:
+    def least_damping(self, here: Linearization, continuity: Fixed) -> float:
         return min(_ROUNDING_DAMPING * here.eps**2, 1e-3)
 
     def damping(self, scaled: Scaled, continuity: Fixed, gentle_start: AtOnce, boost: float) -> Undamped:
-        usual, least = self.first_radius(scaled), self.least_damping(scaled.linearization)
+        usual, least = self.first_radius(scaled), self.least_damping(scaled.linearization, continuity)
         most = continuity.most_radius(boost * usual, scaled.c_norm, self.decay)
         return TrustRegion(self.state, usual, max(least, gentle_start.least_damping), most)
 
