@@ -100,7 +100,7 @@ class Epidemic(FirstOrder):
 
 
 class Duffing(FirstOrder):
-    """A damped mass on a hardening spring, seen for half of its ring-down. With fixed points, no default rests on it."""
+    """A damped mass on a hardening spring, seen for half of its ring-down. No default for fixed points rests on it."""
 
     start, true_coefficients = (1.2, 0.0), (0.3, 1.0, 0.8)
     duration, observed_until, noise, node_count = 9.0, 0.5, 0.05, 40
