@@ -144,7 +144,7 @@ def limited(rank, method, shards, rows=200):
     """A cap that binds at many points and a bound that binds too. The second shard has no row that does."""
     problem = Regression("cpu", torch.float64, points=rows)
     net, points = problem.net, problem.points[problem.points[:, 0].argsort(descending=True)]
-    arguments = {"jacobian": "matrix_free" if shards or rank is None else "auto"}
+    arguments = {"jacobian": "matrix_free" if shards else "auto"}
     if rank is not None and shards:
         points, arguments["distributed"] = points.tensor_split([shards])[rank], "sharded"
     constraints = [Constraint(lambda: net(points), upper=0.3), Bounds(net[2].weight, -0.3, 0.3)]
