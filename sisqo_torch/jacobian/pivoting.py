@@ -55,6 +55,7 @@ class Pivoting:
             fixed.append(lower == upper)
         self._below, self._above = torch.cat(below).to(data.b.dtype), torch.cat(above).to(data.b.dtype)
         self.fixed = torch.cat(fixed)
+        self.multipliers: Tensor | None = None  # of the rows, with the right signs, once a solve has settled the face
         self._posed: ScaledSubproblem | None = None
         self._free_moves: Tensor | None = None  # of the kept rows, under the loss alone
         length = data.hessian.t * scaled.gradient_norm + scaled.c_norm
@@ -150,6 +151,7 @@ class Pivoting:
             found = self._solved(sides, mu)
             leaving, joining = ranks.read([found.leaving.sum().to(sides.dtype), found.joining.abs().sum()])
             self.is_settled = not leaving + joining
+            self.multipliers = (found.duals * sides)[: self._rows] if self.is_settled else None
             if self.is_settled:
                 break
             if patience >= 0:

@@ -118,7 +118,9 @@ class ActiveSet(EqualitiesOnly):
         # y leaves out the cost of the normal step, so a sign may be wrong. Count that in, if it is the smaller change.
         t, reported, reported_force = done.problem.data.hessian.t, y, force
         if math.sqrt(wrong_square) > done.normal.length / t:
-            reported = torch.add(y, face.spread(done.normal.w), alpha=-1 / t)
+            # On dependent rows the signs hold only for the very solve that chose the face.
+            settled = self._pivoting.multipliers
+            reported = torch.add(y, face.spread(done.normal.w), alpha=-1 / t) if settled is None else settled
             reported_force = whole.transpose(reported - whole.y)
         self._reported = self._scaled.times_row_scale(reported.masked_fill(reported * rows < 0, 0)).to(sides.dtype)
         if len(bounds):

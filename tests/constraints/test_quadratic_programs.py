@@ -110,6 +110,17 @@ def test_a_degenerate_program_ends_at_a_kkt_point(setting, seed, device64):
     assert np.abs(gaps[y != 0]).max() < 1e-4
 
 
+@pytest.mark.parametrize("seed", [2, 3, 4, 13])
+def test_gauss_newtons_multipliers_on_dependent_rows_stay_right_after_it_has_converged(seed, device64):
+    program = Program(seed, device64, degenerate=True)
+    optimizer = SISQOGaussNewton([program.x], program.constraints)
+    for step in range(65):
+        optimizer.step(program.residuals)
+        x, y, z = (vector.detach().cpu().numpy() for vector in (program.x, *optimizer.multipliers))
+        stationarity = program.R.T @ (program.R @ x - program.target) + y @ program.A + z
+        assert step < 35 or np.abs(stationarity).max() < 1e-5
+
+
 @pytest.mark.parametrize("seed", range(4))
 def test_kkt_error_is_the_length_of_the_projected_gradient(seed):
     program = Program(seed, degenerate=seed % 2 == 1)
