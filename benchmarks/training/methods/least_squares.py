@@ -26,9 +26,9 @@ def fresh_residuals(task: Forward, rows: int) -> Callable[[], Tensor]:
     return lambda: task.residual(points)
 
 
-def ours(task: Forward) -> Step:
+def ours(task: Forward, rows: int = ROWS) -> Step:
     optimizer = sisqo_torch.SISQOGaussNewton(task.net.parameters(), task.constraints)
-    return lambda _: optimizer.step(fresh_residuals(task, ROWS))
+    return lambda _: optimizer.step(fresh_residuals(task, rows))
 
 
 def ours_on_data(task: Oscillator) -> Step:
@@ -121,5 +121,6 @@ METHODS = [
     *grid("ssbroyden", self_scaled_broyden, SUITS, "w then", ((1, 10), (100, 1e3))),
     *grid("soap", soap, SUITS, "w lr", ((1, 1e-2), (100, 1e-2), (100, 3e-3))),
     Method(OURS, "SISQOGaussNewton", ours, SUITS),
+    Method(OURS, "SISQOGaussNewton-rows768", lambda task: ours(task, 768), SUITS),
     Method(OURS, "SISQOGaussNewton-data", ours_on_data, lambda task: issubclass(task, Oscillator)),
 ]
