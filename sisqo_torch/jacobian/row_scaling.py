@@ -40,7 +40,8 @@ def near_the_median(norms: Tensor, here: Linearization) -> Tensor:
 class Halfway(Part):
     """Follows the rows' lengths halfway, in logarithm, from their first values.
 
-    A network otherwise escapes a constraint by making its row long, with a sharp jump between two points.
+    A network otherwise escapes a constraint by making its row long, with a sharp jump between two points. Redrawn
+    rows keep the first lengths of their places, since an untrained network is about as steep at any point.
     """
 
     first = Kept[Tensor | None]("first_row_lengths", None, "rows", "parameters", "dtype", "route")

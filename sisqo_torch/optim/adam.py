@@ -46,13 +46,12 @@ class AdamMethod(Method):
     def curvature(self) -> Curvature:
         return Adam(self.state, self.groups)
 
-    def route(self, here: Linearization, curvature: Curvature, new_rows: bool) -> Route:
-        route = super().route(here, curvature, new_rows)
+    def route(self, here: Linearization, curvature: Curvature) -> Route:
+        route = super().route(here, curvature)
         if self.options.row_scaling and isinstance(route, SampledRows):
             route.row_scaling = near_the_median
         elif self.options.row_scaling:
-            route.row_scaling = halfway = Halfway(self.state)
-            halfway.first = None if new_rows else halfway.first
+            route.row_scaling = Halfway(self.state)
         return route
 
     def first_radius(self, scaled: Scaled) -> float:
@@ -86,7 +85,7 @@ class AdamMethod(Method):
         """Expectations need none, since each step goes only part of their way."""
         steps = self.options.gentle_start_steps
         if steps and self.options.damping and here.has_exact_rows:
-            return GentleStart(self.state, steps, self.warming_up, yields=Continuity(self.state).changed_lately)
+            return GentleStart(self.state, steps, self.warming_up, redrawn=Continuity(self.state).changed_lately)
         return AtOnce(self.state)
 
     def opposition(self) -> Opposition:

@@ -26,6 +26,9 @@ _MESSAGES = {
     "infeasible": "The constraints look infeasible: the violation has stayed near {violation:.1e} for "
     f"{_STALLED_STEPS} steps (worst: '{{name}}'), and no nearby point lowers it. Look for constraints that contradict "
     "each other, or use fewer constraints, a larger model or another starting point.",
+    "unlearnt": "{label} is not being learnt: its violation at newly drawn points is {violation:.1e}, and the steps no "
+    "longer lower it. The network may have settled on a wrong solution, often with a jump that few points fall on. "
+    "Check the fit. If it is poor, train for more steps, or fix the points.",
     "kink": "{label} has a kink where training has taken it: its gradient jumps, as that of max, abs or a norm does, "
     "or that of a repeated singular value. Its linearization cannot hold it at zero there (the violation is "
     "{violation:.1e}). Constrain the smooth pieces instead, such as each entry for a norm, or WᵀW − I for a spectrum.",
@@ -43,7 +46,7 @@ _MESSAGES = {
     "collapse": "The merit parameter has collapsed to {tau:.1e}, so the loss hardly counts any more. Scale the loss "
     "down, and remove constraints that are redundant or whose gradient vanishes at a solution.",
 }
-_EXPLAIN_A_STALL = {"infeasible", "kink", "degenerate", "noisy"}
+_EXPLAIN_A_STALL = {"infeasible", "unlearnt", "kink", "degenerate", "noisy"}
 
 
 class Alerts(Part):
@@ -93,6 +96,8 @@ class Alerts(Part):
         explained = given & _EXPLAIN_A_STALL
         if self.stalled >= _STALLED_STEPS and not explained and not continuity.futile:
             worst = names[0]
+            if continuity.keeps_changing and not continuity.lasting(self._scaled.c_norm):
+                return "unlearnt", worst  # the steps are held short, so the stall says nothing of nearby points
             return self._diagnosed(worst) or ("kink" if self._holds(Row.has_kink, worst) else "infeasible", worst)
         if self.strict_steps in _PROBED_AT and not explained:
             count = self._here.ranks.agree(min(len(names), _MOST_PROBED))[0]  # shards may have different tensors

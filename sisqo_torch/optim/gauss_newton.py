@@ -51,7 +51,7 @@ class GaussNewtonMethod(Method):
     def curvature(self) -> Curvature:
         return self._curvature
 
-    def route(self, here: Linearization, curvature: Curvature, new_rows: bool) -> Route:
+    def route(self, here: Linearization, curvature: Curvature) -> Route:
         route = self.choice.route(self.state, here, self.options, 1, diagonal=False, dear_products=True)
         route.age, route.measures_mixed_rows = None, False
         return route

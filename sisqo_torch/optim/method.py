@@ -99,7 +99,7 @@ class Method(Part):
     def search(self, point: Point, scaled: Scaled, problem: ScaledSubproblem) -> Search[ScaledSubproblem, Move]:
         raise NotImplementedError
 
-    def route(self, here: Linearization, curvature: Curvature, new_rows: bool) -> Route:
+    def route(self, here: Linearization, curvature: Curvature) -> Route:
         return self.choice.route(self.state, here, self.options, self.jacobian_reuse, curvature.is_diagonal)
 
     def gentle_start(self, here: Linearization) -> AtOnce:
@@ -164,7 +164,7 @@ class Method(Part):
         """Each stage is a call of its own, so that its vectors, as large as the parameters, are gone in the next."""
         here, curvature = point.linearization, self.curvature()
         limits = active_set(self.state, here, new_rows, self.effort, self.options)
-        route, gentle_start = self.route(here, curvature, new_rows), self.gentle_start(here)
+        route, gentle_start = self.route(here, curvature), self.gentle_start(here)
         parts = _Parts(
             curvature,
             route,

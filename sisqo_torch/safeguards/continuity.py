@@ -21,7 +21,7 @@ _FADING, _OFTEN = 0.95, 1.05  # a change counts 1, so it takes a second one with
 _LATELY = 1e-5  # about 200 steps
 _SMOOTH = 0.9  # cosine between successive changes; above it a target is drifting, and the rows stay themselves
 _NOISY_SHARE = 0.05  # of a noisy row that a step removes at the peak lr: it then follows the mean of forty draws
-_REACH = 2.0  # longer normal steps meet each draw exactly, and leave the loss no room to move
+_REACH = 4.0  # longer normal steps meet each draw exactly, and leave the loss no room to move
 _EXPLAINED = 3.0  # times the size of a change
 _NOISY_STEPS, _WEAK_EVIDENCE = 30, 0.2
 _LARGE = 1e-2  # a change that takes this share of a typical parameter to undo
@@ -65,12 +65,12 @@ class Fixed(Part):
         """`None` stands for rows that changed in number."""
 
     def most_radius(self, usual: float, c_norm: float, decay: float) -> float:
-        """Keep the normal step near `usual`, the length of a tangential one, so that the loss can answer it.
+        """Keep the normal step near `usual`, the length of a tangential one, so that the loss can answer it."""
+        return _REACH * max(usual, decay * c_norm, self.lasting(c_norm)) if self.changed_lately else math.inf
 
-        A violation that the changes do not account for may be removed whole.
-        """
-        lasting = c_norm - _EXPLAINED * max(self.size, self.latest)
-        return _REACH * max(usual, decay * c_norm, lasting) if self.changed_lately else math.inf
+    def lasting(self, c_norm: float) -> float:
+        """The part of a violation that the changes do not account for."""
+        return max(c_norm - _EXPLAINED * max(self.size, self.latest), 0.0)
 
     def left_alone(self, here: Linearization, decay: float) -> Tensor | None:
         """Return the part of c that this step is not to chase. `decay` is the learning rate over its peak."""

@@ -135,3 +135,20 @@ def test_noisy_rows_that_no_step_can_meet_are_called_noisy_and_not_infeasible(de
     with pytest.warns(ConstraintWarning, match="is noisy") as caught:
         cosine_run(optimizer, lambda _: net.weight.square().sum() / 100, 400)
     assert len(caught) == 1 and (net.weight[0, 0] - 1).abs() < 0.1
+
+
+@pytest.mark.parametrize(("spread", "gap", "diagnosis"), [(1, 0, "not being learnt"), (1e-4, 1, "look infeasible")])
+def test_a_stall_that_the_draws_explain_is_not_called_infeasible(spread, gap, diagnosis, device64):
+    """A line can meet these rows if there is no gap, but the learning rate dies out before it does."""
+    net, points = nn.Linear(1, 1).to(device64, torch.float64), torch.zeros(8, 1, dtype=torch.float64, device=device64)
+    slope, targets = 5, gap * points.new_tensor([1, -1])
+    optimizer = SISQOAdam(net.parameters(), lambda: net(points) - slope * points - targets, lr=1e-2, options=at_once())
+    with pytest.warns(ConstraintWarning, match=diagnosis) as caught:
+        for step in range(200):
+            points.normal_(std=spread)
+            slope = 500 if step < 3 else 5  # changes that shrink are no noise
+            optimizer.zero_grad()
+            net.weight.square().sum().backward()
+            optimizer.step()
+            optimizer.param_groups[0]["lr"] = 1e-9
+    assert len(caught) == 1
