@@ -95,10 +95,10 @@ class Alerts(Part):
         names = sorted(report.violations, key=lambda name: -report.violations[name]) or ["constraint"]
         explained = given & _EXPLAIN_A_STALL
         if self.stalled >= _STALLED_STEPS and not explained and not continuity.futile:
-            worst = names[0]
-            if continuity.keeps_changing and not continuity.lasting(self._scaled.c_norm):
-                return "unlearnt", worst  # the steps are held short, so the stall says nothing of nearby points
-            return self._diagnosed(worst) or ("kink" if self._holds(Row.has_kink, worst) else "infeasible", worst)
+            # While the draws account for the violation the steps are held short, and say nothing of nearby points.
+            held = continuity.keeps_changing and not continuity.lasting(self._scaled.c_norm)
+            worst, cause = names[0], "unlearnt" if held else "infeasible"
+            return self._diagnosed(worst) or ("kink" if self._holds(Row.has_kink, worst) else cause, worst)
         if self.strict_steps in _PROBED_AT and not explained:
             count = self._here.ranks.agree(min(len(names), _MOST_PROBED))[0]  # shards may have different tensors
             for name in (names * _MOST_PROBED)[: int(count)]:

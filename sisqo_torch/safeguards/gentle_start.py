@@ -118,7 +118,8 @@ class GentleStart(AtOnce):
         self.allowed = max(self.allowed, self.progress) + pace
         self.unhurried += 1 / self._span
         tolerated = _OPPOSED * min(max(self.progress, _SLIGHT) / _FULL_WEIGHT, 1.0) ** 2
-        room, least = max(1 - opposition / tolerated, -2.0), 0.0 if self._redrawn else self.unhurried
+        room = max(1 - opposition / tolerated, -2.0)
+        least = 0.0 if self._redrawn else min(self.unhurried, self.progress + _FEEDBACK + pace)
         wanted = max(self.progress + _FEEDBACK * room + pace * (room > 0.5), _SLIGHT, least)
         wanted, overdue = min(wanted, self.allowed), self._overdue()
         self.forced |= room < 0 and self._rows.dependent and overdue > wanted
