@@ -57,7 +57,6 @@ REDRAWN, SOLVE = Trial("Spring", 1500, "cosine", redrawn=True), Trial("SolveConv
 RECALL = Trial("RecallFloor", 2500, "SISQOAdam-expected")
 HEURISTICS: dict[str, tuple[Trial, Any]] = {
     "yielding to opposition": (REDRAWN, replaced(START + "_OPPOSED", 1e9)),
-    "yielding early in a short run": (Trial("Pendulum", 700, "cosine"), replaced(START + "_HEED_IF_FIXED", 0.0)),
     "the deadline": (
         Trial("Spring", 500, "cosine", redrawn=True),
         replaced(START + "GentleStart._overdue", lambda _: 0.0),

@@ -1,8 +1,9 @@
 """Eases the constraints in, so that they do not pull an untrained network into a feasible but useless state.
 
 With damping μ the step is an implicit one on the loss plus a quadratic penalty of weight 1/(tμ). The gentle start
-holds μ above a floor, which falls at the pace of the run, and rises again while the constraints oppose the loss.
-Fixed points do better under steady pressure, so there it only gives up a short run's haste, and only early on.
+holds μ above a floor, which falls at the pace of the run. Under redrawn points it rises again while the constraints
+oppose the loss. Under fixed ones it does not: more of their fits come out right when the pressure is steady,
+and a run of a few hundred dear steps has no time to make up for yielding.
 """
 
 import math
@@ -17,7 +18,6 @@ _FIRST_DAMPING, _LAST_DAMPING = 1e3, 1e-5  # above and below the eigenvalues of 
 _EARLIEST = 2 / 3  # of its most steps; a network needs time at each weight to carry its fit beyond the data
 _DECAYED = 0.4  # a learning rate that decays to this share of its peak tells of a shorter run
 _OPPOSED = 0.15  # healthy runs stay below this share of the gradient, and trapped ones are above it
-_HEED_IF_FIXED, _EARLY = 0.4, 0.45  # of the opposition, up to this progress; later, yielding loses fits
 _SLIGHT = 0.2  # up to this progress no fit is lost
 _FULL_WEIGHT = 0.6  # before this progress less is tolerated: a fit that resists a mild penalty is still forming
 _FEEDBACK = 0.005  # progress per step and per `_OPPOSED`: the floor moves by a tenth
@@ -67,7 +67,6 @@ class AtOnce(Part):
 class GentleStart(AtOnce):
     progress = Kept("gentle_start_progress", 0.0)  # it is over at 1
     allowed = Kept("gentle_start_allowed_progress", 0.0)  # what it would be had nothing opposed it
-    unhurried = Kept("gentle_start_unhurried_progress", 0.0)  # and had no decay told of a short run
     steps = Kept("gentle_start_steps", 0)
     rate = Kept("gentle_start_rate", 0.0)  # the learning rate in use, over its peak
     last_decay = Kept("gentle_start_last_decay", 1.0)
@@ -75,9 +74,9 @@ class GentleStart(AtOnce):
     mean_opposition = Kept("gentle_start_mean_opposition", 0.0)
     _opposition = 0.0
 
-    def __init__(self, state: State, most_steps: int, warming_up: bool, redrawn: bool) -> None:
+    def __init__(self, state: State, most_steps: int, warming_up: bool, yields: bool) -> None:
         super().__init__(state)
-        self._most_steps, self._redrawn, self._rows = most_steps, redrawn, Conditioning(state)
+        self._most_steps, self._yields, self._rows = most_steps, yields, Conditioning(state)
         self._span = most_steps * (1.0 if warming_up else _EARLIEST)  # a fit forms slowly while lr is still rising
 
     @property
@@ -99,8 +98,7 @@ class GentleStart(AtOnce):
         self.decays_steadily |= _CUT < change < 1
         steady = change if self.decays_steadily or self._rows.independent else 1.0
         before, self.steady_decay, self.steps = self.steady_decay, self.steady_decay * steady, self.steps + 1
-        heed = 1.0 if self._redrawn else _HEED_IF_FIXED * (self.progress < _EARLY)
-        heeded = 0.0 if self._rows.independent else heed * opposition
+        heeded = opposition if self._yields and not self._rows.independent else 0.0
         if self.active:
             self._tighten(before, heeded)
             # A lower learning rate would leave the loss no way to answer the constraints, so it waits for the progress.
@@ -116,11 +114,9 @@ class GentleStart(AtOnce):
     def _tighten(self, decay_before: float, opposition: float) -> None:
         pace = max(1 / self._span, _due(self.steady_decay) - _due(decay_before))
         self.allowed = max(self.allowed, self.progress) + pace
-        self.unhurried += 1 / self._span
         tolerated = _OPPOSED * min(max(self.progress, _SLIGHT) / _FULL_WEIGHT, 1.0) ** 2
         room = max(1 - opposition / tolerated, -2.0)
-        least = 0.0 if self._redrawn else min(self.unhurried, self.progress + _FEEDBACK + pace)
-        wanted = max(self.progress + _FEEDBACK * room + pace * (room > 0.5), _SLIGHT, least)
+        wanted = max(self.progress + _FEEDBACK * room + pace * (room > 0.5), _SLIGHT)
         wanted, overdue = min(wanted, self.allowed), self._overdue()
         self.forced |= room < 0 and self._rows.dependent and overdue > wanted
         self.progress = _GONE if self._rows.runs_away else min(max(wanted, overdue), 1.0)

@@ -61,11 +61,11 @@ def test_switched_off_it_enforces_the_constraints_at_once(device):
     assert strict[-1].violation < gentle[-1].violation / 30
 
 
-def course(steps, decay=lambda step: 1.0, opposition=lambda step: 0.0, redrawn=lambda step: True):
+def course(steps, decay=lambda step: 1.0, opposition=lambda step: 0.0, yields=True):
     """The floor on μ, the learning rate in use and whether it is active, after each step."""
     state, found = State({"least_singular_value_met": 0.0}, [], FlatParameters([torch.zeros(1)])), []
     for step in range(steps):
-        start = GentleStart(state, 1500, warming_up=False, redrawn=redrawn(step))
+        start = GentleStart(state, 1500, warming_up=False, yields=yields)
         boost = start.advance(decay(step), opposition(step))
         found.append((start.least_damping, boost * decay(step), start.active))
     return [list(column) for column in zip(*found, strict=True)]
@@ -89,22 +89,8 @@ def test_it_loosens_while_the_fit_is_lost_and_then_catches_up():
     assert floors[519] > 10 * floors[499] and floors[700] == pytest.approx(unopposed[700])
 
 
-def test_fixed_points_keep_the_pace_of_a_long_run_whatever_opposes_them():
-    assert course(1200, opposition=lambda step: 0.5, redrawn=lambda step: False)[0] == course(1200)[0]
-
-
-def test_it_catches_up_without_a_jolt_once_the_points_stay_fixed():
-    floors, unopposed = course(900, opposition=lambda step: 0.5, redrawn=lambda step: step < 600)[0], course(900)[0]
-    assert floors[599] > 1000 * unopposed[599] and floors[-1] == pytest.approx(unopposed[-1])
-    assert all(after > 0.8 * before for before, after in zip(floors, floors[1:], strict=False))
-
-
-def test_in_a_short_run_fixed_points_yield_to_early_opposition_but_not_to_late():
-    def floors(first):
-        return course(300, lambda step: cosine(step, 700), lambda step: 0.5 * (step >= first), lambda step: False)[0]
-
-    assert floors(100)[250] == pytest.approx(course(300)[0][250]) and floors(100)[250] > 1000 * floors(300)[250]
-    assert floors(180) == floors(300)
+def test_fixed_points_keep_their_pace_whatever_opposes_them():
+    assert course(1200, opposition=lambda step: 0.5, yields=False)[0] == course(1200)[0]
 
 
 @pytest.mark.parametrize(("steps", "decay"), [(1500, lambda step: 1.0), (600, lambda step: cosine(step, 600))])
@@ -203,7 +189,7 @@ def test_a_run_that_ends_soon_after_a_struggle_with_dependent_rows_is_strained(
 ):
     state, found = State({"least_singular_value_met": least}, [], None), []
     for step in range(steps):
-        start = GentleStart(state, 1500, warming_up=False, redrawn=True)
+        start = GentleStart(state, 1500, warming_up=False, yields=True)
         start.advance(cosine(step, steps), opposition * (0.4 < step / steps <= until))
         found.append(start.ends_strained)
     assert found[-1] == strained and not any(found[: steps * 3 // 4])
