@@ -60,8 +60,8 @@ class AdamMethod(Method):
 
     def search(self, point: Point, scaled: Scaled, problem: ScaledSubproblem) -> WholeStep:
         # A correction costs as much as a normal step, which only pays when a preconditioner makes both cheap.
-        correction = Uncorrected() if problem.solver.inverse is None else self.correction(problem)
-        return WholeStep(self.state, scaled, correction)
+        plain = problem.solver.inverse is None and problem.solver.sample is None
+        return WholeStep(self.state, scaled, Uncorrected() if plain else self.correction(problem))
 
     def force(self, here: Linearization) -> ExactForce:
         return (CarriedForce if here.has_exact_rows else ExactForce)(self.state)

@@ -1,6 +1,7 @@
 """The second-order correction: a normal step on the part of c that the linearization missed."""
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -14,11 +15,18 @@ from sisqo_torch.step.normal import normal_step
 _WORTH_CORRECTING = 0.1  # of the predicted violation; a smaller error is not worth a solve
 
 
+class _Solved(NamedTuple):
+    v: Tensor
+    length: float
+    reached_norm: float  # ‖c‖ after it, by the linearization
+    iterations: int
+
+
 class Uncorrected:
     """The paper's choice."""
 
-    def prepare(self, problem: ScaledSubproblem, error: Tensor) -> None:
-        """Called with a trial's error just before the host is read."""
+    def prepare(self, problem: ScaledSubproblem, reached: Tensor, error: Tensor) -> None:
+        """Called with a trial's c and its error just before the host is read."""
 
     def apply(self, scaled: Scaled, problem: ScaledSubproblem, trial: Trial, verify: bool) -> Trial:
         """`verify` asks for c at the corrected point. Otherwise the linearization says what is left there."""
@@ -29,16 +37,18 @@ class Correction(Uncorrected):
     def __init__(self, options: Options) -> None:
         self._options = options
 
-    def _solve(self, problem: ScaledSubproblem, trial: Trial) -> tuple[Tensor, float, float, int]:
-        """Return the correction, its length, the error that it is predicted to leave, and the iterations."""
-        posed = problem._replace(data=problem.data._replace(c=trial.error, c_norm=trial.face_norm))
+    def _solve(self, problem: ScaledSubproblem, trial: Trial) -> _Solved:
+        mu = problem.mu and problem.mu + _change_in_jacobian(trial) ** 2
+        posed = problem._replace(data=problem.data._replace(c=trial.error, c_norm=trial.face_norm), mu=mu)
         normal = normal_step(posed, self._options)
-        return normal.v, normal.length, normal.predicted_norm, normal.iterations
+        reached = trial.reached + problem.face.spread(torch.add(normal.residual, normal.w, alpha=-mu).sub_(trial.error))
+        (square,) = problem.data.ranks.read([torch.dot(reached, reached)])
+        return _Solved(normal.v, normal.length, math.sqrt(square), normal.iterations)
 
     def apply(self, scaled: Scaled, problem: ScaledSubproblem, trial: Trial, verify: bool) -> Trial:
         if trial.is_wild(scaled) or trial.face_norm <= max(scaled.noise, _WORTH_CORRECTING * trial.predicted_norm):
             return trial
-        v, length, left, iterations = self._solve(problem, trial)
+        v, length, reached_norm, iterations = self._solve(problem, trial)
         trial = trial._replace(iterations=iterations)
         if not length <= trial.length:  # then it is not of second order
             return trial
@@ -48,22 +58,26 @@ class Correction(Uncorrected):
             reached_norm = math.sqrt(problem.data.ranks.read([torch.dot(after, after)])[0])
             if not reached_norm < trial.reached_norm:
                 return trial
-        else:
-            excess = min((left + trial.off_face_norm) / trial.error_norm, 1.0) * trial.excess(scaled.noise)
-            reached_norm = trial.predicted_norm + scaled.noise + excess
         return trial._replace(step=step, reached_norm=reached_norm, corrected=True)
 
 
-class FactoredCorrection(Correction):
-    """With JJᵀ factored, it is cheaper to solve for every trial than to read the host a second time."""
+def _change_in_jacobian(trial: Trial) -> float:
+    """Over the step, as its error shows. Singular values below this are not to be trusted."""
+    return 2 * trial.face_norm / max(trial.length, trial.face_norm)
 
-    def prepare(self, problem: ScaledSubproblem, error: Tensor) -> None:
+
+class FactoredCorrection(Correction):
+    """With JJᵀ factored, it is cheaper to solve for every trial, at the step's own μ, than to read the host again."""
+
+    def prepare(self, problem: ScaledSubproblem, reached: Tensor, error: Tensor) -> None:
         assert problem.solver.inverse is not None and problem.solver.gram is not None
         self._w = w = problem.solver.inverse(problem.mu)(error)
-        problem.data.ranks.later([torch.dot(w, problem.solver.gram @ w), torch.dot(w, w)], self._receive)
+        removed = problem.solver.gram @ w
+        left = reached - problem.face.spread(removed)
+        problem.data.ranks.later([torch.dot(w, removed), torch.dot(left, left)], self._receive)
 
-    def _receive(self, vv: float, ww: float) -> None:
-        self._length, self._w_norm = math.sqrt(max(vv, 0.0)), math.sqrt(ww)
+    def _receive(self, vv: float, square: float) -> None:
+        self._length, self._reached_norm = math.sqrt(max(vv, 0.0)), math.sqrt(square)
 
-    def _solve(self, problem: ScaledSubproblem, trial: Trial) -> tuple[Tensor, float, float, int]:
-        return problem.data.transpose(-self._w), self._length, problem.mu * self._w_norm, 1
+    def _solve(self, problem: ScaledSubproblem, trial: Trial) -> _Solved:
+        return _Solved(problem.data.transpose(-self._w), self._length, self._reached_norm, 1)

@@ -12,7 +12,7 @@ from sisqo_torch.jacobian.subproblem import ScaledSubproblem
 from sisqo_torch.linalg.system import NotFinite
 from sisqo_torch.step.step_size import StepSize
 
-Prepare = Callable[[ScaledSubproblem, Tensor], None]
+Prepare = Callable[[ScaledSubproblem, Tensor, Tensor], None]
 
 MOST_TRIALS = 30  # each is at most a fraction of the last, so by then the step is lost in rounding
 _LINEAR, _HARMLESS = 0.03, 0.3  # steps that are lengthened past both set off bursts of violation
@@ -41,6 +41,7 @@ class Trial(NamedTuple):
     d: Tensor  # before α
     step: Tensor
     alpha: float
+    reached: Tensor  # c at its end, before any correction
     error: Tensor  # of the linearization, on the face
     length: float  # ‖αd‖
     reached_norm: float  # not finite outside the domain of c
@@ -78,10 +79,10 @@ def try_step(
     reached = value_after(scaled, problem, step, alpha)
     error = reached - predicted
     on_face = problem.face.gather(error)
-    prepare(problem, on_face)
+    prepare(problem, reached, on_face)
     sums = [torch.dot(z, z) for z in (reached, predicted, error, on_face)]
     *norms, length = map(math.sqrt, problem.data.ranks.read(sums, [square]))
     if not math.isfinite(length):
         raise NotFinite
     reached_norm, predicted_norm, error_norm, face_norm = norms
-    return Trial(d, step, alpha, on_face, length, reached_norm, predicted_norm, error_norm, face_norm)
+    return Trial(d, step, alpha, reached, on_face, length, reached_norm, predicted_norm, error_norm, face_norm)
