@@ -27,6 +27,8 @@ Run = tuple[slice, dict[str, Any], int]  # a stretch of the flat vector with one
 class Adam(Curvature):
     """H = diagonal/(gain·lr), with the scaled variables kept at about the size of the parameters."""
 
+    rough_scale = True
+
     energy = Kept[Tensor | None]("projected_gradient_energy", None, "parameters")  # a running mean of its square
     first_size = Kept[Tensor | None]("first_parameter_size", None, "parameters")
     most_gain = Kept("gain_ceiling", 1.0)

@@ -56,6 +56,7 @@ class Curvature(Part):
     """Says what g and H are. The methods are called in the order in which they stand here."""
 
     is_diagonal = True  # `Variables.scale` alone makes H a multiple of I, if `Options.fast_solves` allows
+    rough_scale = False  # there is such a scale, and a nearby one serves as well
 
     def __init__(self, state: State, groups: Groups) -> None:
         super().__init__(state)

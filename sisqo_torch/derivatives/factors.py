@@ -1,5 +1,6 @@
 """J in factors: a row's part for a weight is a short sum of outer products."""
 
+import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -28,6 +29,10 @@ class Plain(NamedTuple):
     def write(self, block: Tensor) -> None:
         block.copy_(self.entries)
 
+    def add_overlaps(self, other: "Plain | Outer", total: Tensor) -> None:
+        assert isinstance(other, Plain)
+        total.addmm_(self.entries, other.entries.T)
+
 
 class Outer(NamedTuple):
     """In the columns from `start` on, row i of J is left[i]ᵀ right[i], flattened."""
@@ -37,8 +42,21 @@ class Outer(NamedTuple):
     right: Tensor
 
     @property
+    def terms(self) -> int:
+        return self.left.shape[1]
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """That of the weight."""
+        return self.left.shape[2], self.right.shape[2]
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
     def span(self) -> slice:
-        return slice(self.start, self.start + self.left.shape[2] * self.right.shape[2])
+        return slice(self.start, self.start + self.size)
 
     def _pieces(self, rows: Tensor, entries_per_row: int) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
         count, whole = max(_ENTRIES_AT_ONCE // entries_per_row, 1), (rows, self.left, self.right)
@@ -58,12 +76,27 @@ class Outer(NamedTuple):
         for part, left, right in self._pieces(block, block.shape[1]):
             part.copy_(torch.bmm(left.mT, right).flatten(1))
 
+    def add_overlaps(self, other: "Plain | Outer", total: Tensor) -> None:
+        assert isinstance(other, Outer)
+        last = 0
+        for part, left, right in self._pieces(total, self.terms * other.terms * len(other.left) // 4 + 1):
+            last = last + len(part) if other is self else len(other.left)
+            by_terms = left.flatten(0, 1) @ other.left[:last].flatten(0, 1).T
+            by_terms *= right.flatten(0, 1) @ other.right[:last].flatten(0, 1).T
+            part[:, :last] += by_terms.view(len(part), self.terms, -1).sum(1).view(len(part), last, -1).sum(2)
+
 
 class Factors(NamedTuple):
     """Products with it need no graph, and cost one matrix product for each layer."""
 
     shape: tuple[int, int]
     parts: list[Plain | Outer]
+
+    @property
+    def whole(self) -> Tensor | None:
+        """J itself, if it has no other form."""
+        plain = (part.entries for part in self.parts if isinstance(part, Plain))
+        return next((entries for entries in plain if entries.shape == self.shape), None)
 
     def apply(self, v: Tensor) -> Tensor:
         total = v.new_zeros(self.shape[0])
@@ -76,6 +109,21 @@ class Factors(NamedTuple):
         for part in self.parts:
             part.add_transposed(w, total[part.span])
         return total
+
+    def add_overlaps(self, other: "Factors", total: Tensor) -> None:
+        """Add the inner products of its rows with those of `other`. With its own, only the lower triangle is sure.
+
+        Unless one of them is whole, both must hold each parameter in the same form.
+        """
+        if (whole := other.whole) is not None:
+            total += torch.stack([self.apply(row) for row in whole], 1)
+        elif self.whole is not None:
+            other.add_overlaps(self, total.T)
+        else:
+            theirs = {part.start: part for part in other.parts}
+            for part in self.parts:
+                if part.start in theirs:
+                    part.add_overlaps(theirs[part.start], total)
 
     def of_rows(self, chosen: Tensor, weights: Tensor) -> "Factors":
         """Return these rows times `weights`, in the dtype of those."""

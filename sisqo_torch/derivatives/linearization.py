@@ -54,7 +54,7 @@ class Linearization:
         self.products = 0
         self.last_trial: tuple[Tensor, Tensor] | None = None  # of `value_after`: the step and the value
         self._end: tuple[Tensor, Tensor] | None = None
-        self._factors: list[Factors] = []
+        self.factors: list[Factors] = []  # one for each block, after `factor`
         self._constraints, self.seed, self.estimates = constraints, seed, estimates
         try:
             blocks = self._linearized(check)
@@ -168,7 +168,7 @@ class Linearization:
         return found["violation"]
 
     def prepare_apply(self) -> None:
-        for block in self._factors or self.blocks:
+        for block in self.factors or self.blocks:
             if isinstance(block, Block):
                 block.prepare_apply()
 
@@ -176,7 +176,7 @@ class Linearization:
         """Return this rank's rows of Jv, as a new tensor."""
         self.products += 1
         try:
-            pieces = [source.apply(v) for source in self._factors or self.blocks]
+            pieces = [source.apply(v) for source in self.factors or self.blocks]
             return _unshared(pieces[0], v) if len(pieces) == 1 else self._join(pieces)
         except Exception as error:
             self.ranks.defer(error)
@@ -189,7 +189,7 @@ class Linearization:
             return torch.zeros_like(self.x)
         try:
             pieces = (w,) if len(self.blocks) == 1 else w.split_with_sizes(self._sizes)
-            sources: Sequence[Block | EstimatedBlock | Factors] = self._factors or self.blocks
+            sources: Sequence[Block | EstimatedBlock | Factors] = self.factors or self.blocks
             first, *rest = sources
             total = _unshared(first.transpose(pieces[0]), w)
             for source, piece in zip(rest, pieces[1:], strict=True):
@@ -228,21 +228,27 @@ class Linearization:
         if most > _MOST_PLAIN_ROWS or not structured:
             return False
         with self.ranks.together():
-            self._factors = [
+            self.factors = [
                 factors or Factors((len(block.c), len(self.x)), [Plain(0, block.dense())])
                 for block, factors in zip(self.blocks, found, strict=True)
             ]
         return True
 
+    def factors_of_rows(self, chosen: Tensor, weights: Tensor) -> Iterator[Factors]:
+        """This rank's rows at these ascending positions, times `weights`, block by block. It needs `factor`."""
+        for factors, (part, rows) in zip(self.factors, self._by_block(chosen), strict=True):
+            yield factors.of_rows(rows, weights[part])
+
     def write_rows(self, chosen: Tensor, weights: Tensor, matrix: Tensor) -> None:
-        """Put this rank's rows at these ascending positions, times `weights`, into zeros. It needs `factor`."""
-        for factors, (part, rows) in zip(self._factors, self._by_block(chosen), strict=True):
-            factors.of_rows(rows, weights[part].to(matrix.dtype)).write(matrix[part])
+        """Put those rows into zeros."""
+        for factors in self.factors_of_rows(chosen, weights.to(matrix.dtype)):
+            own, matrix = matrix.tensor_split([factors.shape[0]])
+            factors.write(own)
 
     def row_sizes(self, scale: Tensor | None) -> Tensor:
         """The lengths that the rows of J·diag(scale) would have if no terms cancelled. It needs `factor`."""
         squares = torch.ones_like(self.x) if scale is None else scale.square()
-        return self._join([factors.squared().apply(squares) for factors in self._factors]).sqrt_()
+        return self._join([factors.squared().apply(squares) for factors in self.factors]).sqrt_()
 
     def end_of(self, step: Tensor) -> Tensor:
         """Return x + step, within the bounds. Asked twice in a row, it gives the same tensor."""

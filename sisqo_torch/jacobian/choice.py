@@ -6,6 +6,7 @@ from sisqo_torch.derivatives.linearization import Linearization
 from sisqo_torch.jacobian.dense import Dense, dense_bytes
 from sisqo_torch.jacobian.matrix_free import MatrixFree
 from sisqo_torch.jacobian.route import Route
+from sisqo_torch.jacobian.sample_form import sample_form
 from sisqo_torch.jacobian.sampled_rows import LEAST_ROWS, SampledRows, affordable_rows
 from sisqo_torch.linalg.system import Operator
 from sisqo_torch.options import Options
@@ -35,11 +36,13 @@ class Choice(NamedTuple):
         diagonal: bool,
         dear_products: bool = False,
         overlap: bool = False,
+        rough_scale: bool = False,
     ) -> Route:
         """A dense J may serve `reuse` steps. `diagonal` says that scaling the variables makes H a multiple of I.
 
         With `dear_products`, each product comes with work on H that outweighs a row of a dense J. `overlap` says
         that the rows are known not to be independent, so the solves will be slow once the damping has fallen.
+        `rough_scale` is that of `Curvature`.
         """
         last, m, budget = state.shared.get("jacobian_route"), here.working_count, options.memory_budget
         preconditions = self.preconditioner == "auto" and options.fast_solves
@@ -52,10 +55,11 @@ class Choice(NamedTuple):
         if m and dense:
             route = Dense(state, options, reuse, preconditions)
         elif options.fast_solves and here.factor():
-            affordable = affordable_rows(here, budget) >= min(m, LEAST_ROWS)
+            form = sample_form(here, rough_scale)
+            affordable = affordable_rows(here, form, budget) >= min(m, LEAST_ROWS)
             needed = overlap or last == SampledRows.name or free.is_slow
             if preconditions and diagonal and options.damping and affordable and needed:
-                route = SampledRows(state, options, _SAMPLED_LIFETIME, preconditions)
+                route = SampledRows(state, options, _SAMPLED_LIFETIME, form)
         if last != route.name:
             state.shared = without(state.shared, "route") | {"jacobian_route": route.name}
         return route

@@ -18,6 +18,9 @@ class Matrix(NamedTuple):
     def local_transpose(self, w: Tensor) -> Tensor:
         return w @ self.entries
 
+    def columns(self, index: Tensor) -> Tensor:
+        return self.entries.index_select(1, index)
+
 
 class KeptRows(NamedTuple):
     """The ascending `rows` of a matrix that has `height` of them. The others are taken to be zero."""

@@ -8,8 +8,8 @@ from torch import Tensor
 from sisqo_torch.jacobian.face import Face
 from sisqo_torch.jacobian.products import KeptRows, Matrix
 from sisqo_torch.jacobian.subproblem import ScaledSubproblem, Solver
-from sisqo_torch.linalg.ridge import RowSample
-from sisqo_torch.linalg.roots import lower_gram, shifted_inverses
+from sisqo_torch.linalg.ridge import Rows, RowSample
+from sisqo_torch.linalg.roots import shifted_inverses
 from sisqo_torch.linalg.spectral import eigenpairs
 from sisqo_torch.linalg.system import Operator
 from sisqo_torch.step.parts import Products
@@ -24,6 +24,24 @@ class FaceProducts(NamedTuple):
 
     def local_transpose(self, w: Tensor) -> Tensor:
         return self.face.free(self.whole.local_transpose(self.face.spread(w)))
+
+
+class _FaceRows(NamedTuple):
+    """The rows `places` of a sample that has `height` of them."""
+
+    whole: Rows
+    places: Tensor
+    height: int
+    face: Face
+
+    def apply(self, v: Tensor) -> Tensor:
+        return self.whole.apply(self.face.free(v))[self.places]
+
+    def local_transpose(self, w: Tensor) -> Tensor:
+        return self.face.free(self.whole.local_transpose(w.new_zeros(self.height).index_copy_(0, self.places, w)))
+
+    def columns(self, index: Tensor) -> Tensor:
+        return self.whole.columns(index)[self.places]
 
 
 def restricted(problem: ScaledSubproblem, face: Face) -> tuple[Products, Solver]:
@@ -61,11 +79,15 @@ def _submatrices(jacobian: KeptRows, gram: Tensor, face: Face) -> tuple[Matrix, 
 
 def _sample(problem: ScaledSubproblem, sample: RowSample, face: Face) -> RowSample | None:
     ranks, own = problem.data.ranks, face.sides[sample.chosen] != 0
-    marks = sample.matrix.new_zeros(len(sample.matrix))
+    marks = sample.gram.new_zeros(len(sample.gram))
     marks[sample.first : sample.first + len(own)] = own
-    matrix = face.free(sample.matrix[ranks.total(marks) > 0])
-    if not len(matrix):
+    places = ranks.total(marks).nonzero()[:, 0]
+    if not len(places):
         return None
-    spectrum = eigenpairs(lower_gram(matrix).to(sample.spectrum.values.dtype))
+    rows, gram = _FaceRows(sample.rows, places, len(marks), face), sample.gram[places[:, None], places]
+    if face.pinned is not None:
+        held = rows.columns(face.pinned.index)
+        gram.addmm_(held, held.T, alpha=-1)
+    spectrum = eigenpairs(gram.to(sample.spectrum.values.dtype))
     chosen = torch.searchsorted(face.index, sample.chosen[own])
-    return RowSample(matrix, spectrum, chosen, sample.weights[own], ranks.place(len(chosen))[0])
+    return RowSample(rows, gram, spectrum, chosen, sample.weights[own], ranks.place(len(chosen))[0])

@@ -12,14 +12,15 @@ from torch import Tensor
 
 from sisqo_torch.curvature.base import Variables
 from sisqo_torch.derivatives.linearization import Linearization
-from sisqo_torch.jacobian.products import Matrix, ScaledProducts
+from sisqo_torch.jacobian.products import ScaledProducts
 from sisqo_torch.jacobian.route import CACHED, Held, Route
+from sisqo_torch.jacobian.sample_form import AsMatrix
 from sisqo_torch.linalg.ridge import RowSample
-from sisqo_torch.linalg.roots import lower_gram
 from sisqo_torch.linalg.spectral import eigenpairs
 from sisqo_torch.linalg.system import NotFinite
+from sisqo_torch.options import Options
 from sisqo_torch.ranks import widest_dtype
-from sisqo_torch.state import Kept
+from sisqo_torch.state import Kept, State
 
 LEAST_ROWS = 32
 _OVERSAMPLING = 3  # rows for each singular value
@@ -30,16 +31,24 @@ _SCORE_RATE = 0.2  # each step adds one random probe to their running mean
 _NARROW_DAMPING = 1e-2  # below it, float32 would lose μ in the rounding of RRᵀ
 
 
-def affordable_rows(here: Linearization, budget: int) -> int:
+def affordable_rows(here: Linearization, form: AsMatrix, budget: int) -> int:
     """The most rows of a sample: in float64, each with a row of the Gram matrix and its workspace."""
-    wanted = min(max(_ROWS_PER_ROOT * math.sqrt(here.row_count), _AFFORDABLE_ROWS), here.row_count)
-    return int(min(wanted, 0.9 * budget / (8 * len(here.x) + 32 * wanted)))
+    cheap = _ROWS_PER_ROOT * math.sqrt(here.row_count * len(here.x) / form.pair_cost)
+    wanted = min(max(cheap, _AFFORDABLE_ROWS), here.row_count)
+    return int(min(wanted, 0.9 * budget / (8 * form.row_entries + 40 * wanted)))
 
 
 class SampledRows(Route):
     name, reported = "sampled_rows", "matrix_free"
 
     scores = Kept[Tensor | None]("leverage_scores", None, *CACHED)
+
+    def __init__(self, state: State, options: Options, lifetime: int, form: AsMatrix) -> None:
+        super().__init__(state, options, lifetime, preconditions=True)
+        self._form = form
+
+    def current(self, here: Linearization, variables: Variables, rates: tuple[float, ...]) -> Held:
+        return super().current(here, Variables(self._form.fitted(variables.scale)), rates)
 
     def refresh(self, here: Linearization, variables: Variables) -> None:
         assert self.row_scaling is not None
@@ -54,23 +63,21 @@ class SampledRows(Route):
         chosen = (marks.diff(prepend=marks.new_zeros(1)) > 0).nonzero()[:, 0]
         weights, (first, count) = chances[chosen].clamp_max(1).rsqrt(), ranks.place(len(chosen))
         wide = widest_dtype(here.x.device)
-        matrix = here.x.new_zeros(count, len(here.x), dtype=wide if self.damping < _NARROW_DAMPING else None)
         assert self.row_scale is not None
-        here.write_rows(chosen, weights * self.row_scale[chosen], matrix[first : first + len(chosen)])
-        matrix = ranks.total(matrix if variables.scale is None else matrix.mul_(variables.scale))
-        gram = ranks.total(lower_gram(matrix.tensor_split(ranks.size, 1)[ranks.rank] if ranks.sharded else matrix))
+        factors = (weights * self.row_scale[chosen]).to(wide if self.damping < _NARROW_DAMPING else here.x.dtype)
+        rows, gram = self._form.sample(chosen, factors, first, count, variables.scale)
         if not math.isfinite(ranks.read(maxima=[gram.trace()])[0]):
             raise NotFinite
         self._jacobian = ScaledProducts(here, variables, self.row_scale)
-        self._sample = RowSample(matrix, eigenpairs(gram.to(wide)), chosen, weights, first)
+        self._sample = RowSample(rows, gram, eigenpairs(gram.to(wide)), chosen, weights, first)
         held = Held(self._jacobian, variables, here.x.dtype, preconditioner="sampled_rows", sample=self._sample)
         if some is None and not ranks.sharded:  # products with the whole sample are faster, and allow less damping
-            return held._replace(jacobian=Matrix(matrix), dtype=matrix.dtype)
+            return held._replace(jacobian=rows, dtype=gram.dtype)
         return held
 
     def _chances(self, here: Linearization) -> Tensor | None:
         """Return each row's chance to be in the sample, or `None` if the spectrum calls for all of them."""
-        most, m = affordable_rows(here, self.options.memory_budget), here.row_count
+        most, m = affordable_rows(here, self._form, self.options.memory_budget), here.row_count
         scores = torch.full_like(here.c, LEAST_ROWS / m) if self.scores is None else self.scores
         weights = 1.0 if here.pressing is None else torch.where(here.pressing, 1.0, _IDLE_WEIGHT)
         (rank,) = here.ranks.read([(scores * weights).sum()])

@@ -1,7 +1,7 @@
 """Ridge regression by conjugate gradients on its normal equations, preconditioned by a sample of the rows."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
@@ -11,10 +11,21 @@ from sisqo_torch.linalg.system import Operator, total_of_both
 from sisqo_torch.ranks import Ranks
 
 
-class RowSample(NamedTuple):
-    """R, for which RᵀR is AᵀA on average, and the eigenpairs of RRᵀ."""
+class Rows(Protocol):
+    """A matrix that every rank holds whole."""
 
-    matrix: Tensor
+    def apply(self, v: Tensor, /) -> Tensor: ...
+
+    def local_transpose(self, w: Tensor, /) -> Tensor: ...
+
+    def columns(self, index: Tensor, /) -> Tensor: ...
+
+
+class RowSample(NamedTuple):
+    """R, for which RᵀR is AᵀA on average."""
+
+    rows: Rows
+    gram: Tensor  # RRᵀ, of which the lower triangle is read, in the dtype of R
     spectrum: Spectrum
     chosen: Tensor  # this rank's rows of A that are in R,
     weights: Tensor  # the factors on them,
@@ -23,10 +34,10 @@ class RowSample(NamedTuple):
     def filtered(self, v: Tensor, damping: float, power: float = 1.0) -> tuple[Tensor, Tensor]:
         """Return (I + RᵀR/μ)^(−power) v, and the q that makes it v + Rᵀq."""
         vectors, values = self.spectrum
-        wide = v.to(self.matrix.dtype)
+        wide = v.to(self.gram.dtype)
         gains = torch.log1p(values / damping).mul_(-power).expm1_().div_(values)
-        q = ((vectors @ (self.matrix @ wide).to(values.dtype)).mul_(gains) @ vectors).to(wide.dtype)
-        return torch.addmv(wide, self.matrix.T, q).to(v.dtype), q
+        q = ((vectors @ self.rows.apply(wide).to(values.dtype)).mul_(gains) @ vectors).to(wide.dtype)
+        return self.rows.local_transpose(q).add_(wide).to(v.dtype), q
 
     def spread(self, q: Tensor, like: Tensor) -> Tensor:
         """Return this rank's part of the w for which Aᵀw is Rᵀq."""

@@ -102,8 +102,8 @@ class Method(Part):
         raise NotImplementedError
 
     def route(self, here: Linearization, curvature: Curvature) -> Route:
-        diagonal, overlap = curvature.is_diagonal, Conditioning(self.state).overlap
-        return self.choice.route(self.state, here, self.options, self.jacobian_reuse, diagonal, overlap=overlap)
+        known = {"overlap": Conditioning(self.state).overlap, "rough_scale": curvature.rough_scale}
+        return self.choice.route(self.state, here, self.options, self.jacobian_reuse, curvature.is_diagonal, **known)
 
     def gentle_start(self, here: Linearization) -> AtOnce:
         return AtOnce(self.state)

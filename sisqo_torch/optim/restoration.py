@@ -60,7 +60,9 @@ def shortfall(result: Restoration, tol: float, dtype: torch.dtype) -> str:
 def _step(method: Method, state: State, here: Linearization, variables: Variables) -> Tensor | None:
     options, zero = dataclasses.replace(method.options, damping=True), torch.zeros_like(here.x)
     limits = active_set(state, here, False, _EFFORT, options)
-    route = method.choice.route(state, here, options, reuse=1, diagonal=True)
+    route = method.choice.route(
+        state, here, options, reuse=1, diagonal=True, rough_scale=method.curvature().rough_scale
+    )
     scaled = scale(route, here, variables, (), zero, torch.zeros_like(here.c), zero)._replace(noise=0.0)
     whole = subproblem(scaled, Hessian(1.0), method.choice.preconditioner, _EFFORT, options)
     region = TrustRegion(state, max(scaled.x_norm, 1.0), min(here.eps**2, 1e-3))

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from torch import nn
 
 from sisqo_torch import Options, SISQOAdam
+from sisqo_torch.jacobian.products import Matrix
 from sisqo_torch.jacobian.row_scaling import near_the_median
 from sisqo_torch.jacobian.sampled_subproblem import SampledSubproblem
 from sisqo_torch.linalg.ridge import RowSample, ridge_iterates
@@ -25,7 +26,7 @@ def sample_of(matrix, stride):
     chosen = torch.arange(0, len(matrix), stride, device=matrix.device)
     weights = torch.full_like(chosen, stride, dtype=matrix.dtype).sqrt()
     rows = matrix[chosen] * weights[:, None]
-    return RowSample(rows, eigenpairs(rows @ rows.T), chosen, weights, 0)
+    return RowSample(Matrix(rows), rows @ rows.T, eigenpairs(rows @ rows.T), chosen, weights, 0)
 
 
 def smooth_rows(device, m=200, n=60):
