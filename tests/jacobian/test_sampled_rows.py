@@ -1,5 +1,6 @@
 """The route between dense and bare products, against dense solves."""
 
+import copy
 from types import SimpleNamespace
 
 import numpy as np
@@ -9,6 +10,7 @@ from numpy.testing import assert_allclose
 from torch import nn
 
 from sisqo_torch import Options, SISQOAdam
+from sisqo_torch.jacobian.matrix_free import MatrixFree
 from sisqo_torch.jacobian.products import Matrix
 from sisqo_torch.jacobian.row_scaling import near_the_median
 from sisqo_torch.jacobian.sampled_subproblem import SampledSubproblem
@@ -89,6 +91,27 @@ def test_it_is_chosen_and_beats_bare_products(rows, jacobian, device):
     sampled = fit(device, rows, jacobian=jacobian)
     assert (sampled.jacobian, sampled.preconditioner) == ("matrix_free", "sampled_rows")
     assert sampled.violation < fit(device, rows, jacobian=jacobian, preconditioner=None).violation / 3
+
+
+def test_its_correction_keeps_a_wandering_network_nearer_its_values(device64, monkeypatch):
+    monkeypatch.setattr(MatrixFree, "is_slow", True)
+    net = nn.Sequential(nn.Linear(1, 24), nn.Tanh(), nn.Linear(24, 1)).to(device64, torch.float64)
+    x = torch.linspace(-2, 2, 300, dtype=torch.float64, device=device64)[:, None]
+    start = net(x).detach()
+
+    def drift(correction):
+        torch.manual_seed(0)
+        moved = copy.deepcopy(net)
+        settings = {"lr": 1e-2, "jacobian": "matrix_free", "options": at_once(correction=correction)}
+        optimizer = SISQOAdam(moved.parameters(), lambda: moved(x) - start, **settings)
+        for _ in range(30):
+            for parameter in moved.parameters():
+                parameter.grad = torch.randn_like(parameter)
+            optimizer.step()
+        assert optimizer.report.preconditioner == "sampled_rows"
+        return optimizer.report.violation
+
+    assert drift(True) < drift(False) / 3
 
 
 @pytest.mark.parametrize(("inputs", "preconditioner"), [(1, "sampled_rows"), (400, None)])

@@ -61,6 +61,16 @@ def test_the_correction_keeps_a_moving_point_much_nearer_a_sphere(device64, meth
     assert violation(True) < violation(False) / 100
 
 
+@pytest.mark.parametrize(("jacobian", "damping"), [("dense", 0.0), ("matrix_free", 0.6**2)])
+def test_a_correction_that_needs_a_solve_is_damped_by_the_change_in_the_jacobian(device64, jacobian, damping):
+    """A tangent of length 0.3 to the unit circle adds 0.09 to c, and changes J = 2x by 0.6."""
+    x = torch.tensor([1.0, 0.0], dtype=torch.float64, device=device64, requires_grad=True)
+    options = at_once(row_scaling=False, local_curvature=False)
+    known = {"lipschitz": 0.0, "jacobian_lipschitz": 0.0}
+    run(SISQO([x], lambda: x @ x - 1, lr=0.3, jacobian=jacobian, options=options, **known), lambda: -x[1], 1)
+    assert x.tolist() == pytest.approx([1 - 2 * 0.09 / (4 + damping), 0.3], abs=1e-4)
+
+
 @pytest.mark.parametrize(
     ("rows", "options", "route"),
     [(40, Options(), "dense"), (40, Options(memory_budget=10_000), "matrix_free"), (600, Options(), "matrix_free")],
