@@ -95,6 +95,10 @@ class Block:
             with suppress(Exception):
                 self._forward = self._transposed_pullback()
 
+    def release_apply(self) -> None:
+        """Free the graph behind Jv, which is about as large as that of c. The next Jv records it again."""
+        self._forward = None
+
     def apply(self, v: Tensor) -> Tensor:
         """Return Jv: the derivative of the linear map w ↦ Jᵀw, or differences where that does not exist."""
         if not self.function.uses_differences:

@@ -44,9 +44,7 @@ def check_derivatives(block: Block, x: Tensor, allow_steps: bool = False) -> boo
     _check_repeatable(block)
     _check_recomputed(block, x + _WIDEST * direction, slopes)
     _check_forward_product(block, weights, direction, slopes)
-    # A layer that starts at zero hides the paths through it, so look at a nearby point too.
-    with _outside_the_domain, block.moved_to(x + _WIDEST * random_direction()) as nearby:
-        _check_forward_product(nearby, weights, direction, _slopes(nearby, weights, direction))
+    _check_forward_product_at(block, x + _WIDEST * random_direction(), weights, direction)
 
     if allow_steps:
         for _ in range(_MOST_DIRECTIONS):
@@ -120,9 +118,16 @@ def _check_forward_product(block: Block, weights: Tensor, direction: Tensor, slo
     if block.function.uses_differences:
         return
     product = block.apply(direction)
+    block.release_apply()
     allowed = max(block.eps**0.5, 16 * block.eps) * (product.norm() + slopes.norm())
     if (weights @ product - slopes).norm() > allowed and not block.function.uses_differences:
         block.use_differences("Jv and Jᵀw disagree")
+
+
+def _check_forward_product_at(block: Block, point: Tensor, weights: Tensor, direction: Tensor) -> None:
+    """A layer that starts at zero hides the paths through it, so a second point is looked at too."""
+    with _outside_the_domain, block.moved_to(point) as there:
+        _check_forward_product(there, weights, direction, _slopes(there, weights, direction))
 
 
 def _finite_difference_error(
