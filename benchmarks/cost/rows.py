@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 
 from benchmarks.training.tasks import PoissonHard
-from sisqo_torch import SISQOAdam
+from sisqo_torch import Constraint, SISQOAdam
 from sisqo_torch.derivatives.constraint_set import ConstraintSet
 from sisqo_torch.derivatives.linearization import Linearization
 from sisqo_torch.flat import FlatParameters
@@ -13,18 +13,18 @@ from sisqo_torch.ranks import ALONE
 
 from .meters import Stopwatch, device_bytes
 from .peak import return_freed_memory
-from .problems import poisson
+from .problems import Problem, poisson
 from .processes import in_fresh_processes
 from .report import Figure, Section, milliseconds
 
 SIDES, QUICK_SIDES, WIDTH, STEPS = (44, 141), (8, 16), 48, 40
+METHODS = ("SISQOAdam", "penalty")
 
 
 class Cost(NamedTuple):
     rows: int
     seconds: float
     peak_bytes: int
-    route: str
 
 
 def backward_passes(device: str, rounds: int) -> float:
@@ -43,34 +43,44 @@ def backward_passes(device: str, rounds: int) -> float:
     return whole.seconds / single.seconds
 
 
-def measure(side: int, steps: int, device: str) -> Cost:
+def _optimized(method: str, problem: Problem) -> tuple[Problem, torch.optim.Optimizer]:
+    if method == "SISQOAdam":
+        return problem, SISQOAdam(problem.parameters, problem.constraint, 1e-2)
+    rows = problem.constraint
+    assert not isinstance(rows, Constraint)
+    penalized = problem._replace(loss=lambda: problem.loss() + rows().square().mean())
+    return penalized, torch.optim.Adam(problem.parameters, 1e-2, fused=True)
+
+
+def measure(method: str, side: int, steps: int, device: str) -> Cost:
     return_freed_memory()
     for size, count in ((8, 2), (side, steps)):  # what torch loads on first use belongs to the baseline
-        baseline, problem, watch = device_bytes(device), poisson(WIDTH, size, device), Stopwatch(device)
-        optimizer = SISQOAdam(problem.parameters, problem.constraint, 1e-2)
+        baseline, watch = device_bytes(device), Stopwatch(device)
+        problem, optimizer = _optimized(method, poisson(WIDTH, size, device))
         schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, count)
         for _ in range(count):
             with watch:
                 problem.step(optimizer)
             schedule.step()
-    assert (report := optimizer.report) is not None
     peak = device_bytes(device, peak=True) - baseline
-    return Cost(len(optimizer.multipliers), watch.seconds / steps, peak, report.preconditioner or "none")
+    assert not isinstance(problem.constraint, Constraint)
+    return Cost(len(problem.constraint()), watch.seconds / steps, peak)
 
 
 def run(device: str, quick: bool) -> Section:
-    calls = [(side, 3 if quick else STEPS, device) for side in (QUICK_SIDES if quick else SIDES)]
-    small, large = costs = [Cost(*in_fresh_processes(measure, call)[0]) for call in calls]
+    sides, steps = (QUICK_SIDES, 3) if quick else (SIDES, STEPS)
+    table, figures = [], [Figure("PoissonHard's J, in backward passes", backward_passes(device, 2 if quick else 200))]
+    for method in METHODS:
+        small, large = costs = [Cost(*in_fresh_processes(measure, (method, side, steps, device))[0]) for side in sides]
+        table += [[method, f"{c.rows:,}", milliseconds(c.seconds), f"{c.peak_bytes / 1e6:.0f}"] for c in costs]
+        figures.append(Figure(f"{method}: growth of time", large.seconds / small.seconds))
+        figures.append(Figure(f"{method}: growth of memory", large.peak_bytes / max(small.peak_bytes, 1)))
     return Section(
         "Rows",
-        f"`SISQOAdam` with its defaults on Poisson's equation, with three hidden layers of {WIDTH}. Means over a whole "
-        f"run of {STEPS} steps with cosine decay. Peak memory is net of the interpreter and torch.",
-        ["rows", "step (ms)", "peak memory (MB)", "last preconditioner"],
-        [[f"{cost.rows:,}", milliseconds(cost.seconds), f"{cost.peak_bytes / 1e6:.0f}", cost.route] for cost in costs],
-        [
-            Figure("PoissonHard's J, in backward passes", backward_passes(device, 2 if quick else 200)),
-            Figure("growth of the rows", large.rows / small.rows),
-            Figure("growth of time", large.seconds / small.seconds),
-            Figure("growth of memory", large.peak_bytes / max(small.peak_bytes, 1)),
-        ],
+        f"`SISQOAdam` with its defaults, and Adam on a penalty, on Poisson's equation with three hidden layers of "
+        f"{WIDTH}. Means over a whole run of {STEPS} steps with cosine decay. Peak memory is net of the interpreter "
+        "and torch.",
+        ["method", "rows", "step (ms)", "peak memory (MB)"],
+        table,
+        [*figures, Figure("growth of the rows", large.rows / small.rows)],
     )
