@@ -11,7 +11,7 @@ from ..tasks.limited import Limited
 from .base import OURS, Method, Step, decay, descend, grid, of_kind
 
 
-def ours(task: Limited, lr: float = 1e-2) -> Step:
+def ours(task: Limited, lr: float = 2e-2) -> Step:
     equalities = [task.constraints] if len(task.constraints()) else []
     optimizer = SISQOAdam(task.net.parameters(), [Constraint(task.excess, upper=0.0), *equalities], lr=lr)
     return descend(optimizer, lr, task.loss)
@@ -46,7 +46,7 @@ class CooperProblem(cooper.ConstrainedMinimizationProblem):
         return cooper.CMPState(loss=self.task.loss(), observed_constraints=observed)
 
 
-def augmented_lagrangian(task: Limited, weight: float, dual_rate: float, lr: float = 1e-2) -> Step:
+def augmented_lagrangian(task: Limited, weight: float, dual_rate: float, lr: float) -> Step:
     problem = CooperProblem(task, weight)
     primal = torch.optim.Adam(task.net.parameters(), lr, fused=True)
     dual = torch.optim.SGD(problem.dual_parameters(), dual_rate * problem.coefficient, maximize=True)
@@ -60,8 +60,9 @@ def augmented_lagrangian(task: Limited, weight: float, dual_rate: float, lr: flo
 
 
 SUITS = of_kind("inequalities")
+_WEIGHTS = (1, 10, 100, 1e3)
 METHODS = [
-    *grid("hinge", hinge_penalty, SUITS, "w lr", product((10, 100, 1e3, 1e4, 1e5), (1e-2, 3e-3))),
-    *grid("cooper-limits", augmented_lagrangian, SUITS, "w dual", product((1, 10, 100, 1e3), (0.01, 0.1))),
+    *grid("hinge", hinge_penalty, SUITS, "w lr", product((10, 100, 1e3, 1e4, 1e5), (2e-2, 1e-2, 3e-3))),
+    *grid("cooper-limits", augmented_lagrangian, SUITS, "w dual lr", product(_WEIGHTS, (0.01, 0.1), (2e-2, 1e-2))),
     Method(OURS, "SISQOAdam-limits", ours, SUITS),
 ]

@@ -6,7 +6,7 @@ from .classifiers import ClassShares, Orthogonal
 from .convection import Convection
 from .expected import Calibrated, FairIncome, RecallFloor, Successor
 from .forward import SolveBeam, SolveBurgers, SolveConvection, SolveKleinGordon, SolveKovasznay, SolvePoisson
-from .limited import Monotone, Obstacle, OptionPrices, SpectralLimits
+from .limited import Distance, Monotone, Obstacle, OptionPrices, SpectralLimits
 from .oscillators import Pendulum, Spring
 from .poisson import PoissonBoundary, PoissonHard, PoissonWide
 
@@ -16,7 +16,7 @@ TASKS: dict[str, type[Task]] = {
         (Spring, Pendulum, PoissonBoundary, PoissonHard, ClassShares, Orthogonal, Convection),
         (PoissonWide, AdvectionWide),
         (SolvePoisson, SolveConvection, SolveKleinGordon, SolveKovasznay, SolveBeam, SolveBurgers),
-        (Monotone, Obstacle, SpectralLimits, OptionPrices),
+        (Monotone, Obstacle, SpectralLimits, OptionPrices, Distance),
         (FairIncome, RecallFloor, Calibrated, Successor),
     )
     for task in kind

@@ -84,6 +84,23 @@ class OptionPrices(ShapedFit):
         return -torch.cat([price, by_maturity, slope(by_strike, nodes)[:, 0]])
 
 
+class Distance(ShapedFit):
+    """The distance to the nearest of three points. Like any distance, it has a slope of at most 1: 400 limits."""
+
+    def build(self) -> None:
+        self.net = perceptron(2, 32, 32, 1)
+        self.nodes, self.grid = (torch.cartesian_prod(*2 * [torch.linspace(-1, 1, side)]) for side in (20, 48))
+        self.centres = torch.tensor([[-0.5, -0.4], [0.6, -0.2], [0.0, 0.7]])
+        self.observe(2 * torch.rand(150, 2) - 1, noise=0.1)
+
+    def exact(self, x: Tensor) -> Tensor:
+        return (x[:, None] - self.centres).norm(dim=2).amin(1)
+
+    def excess(self) -> Tensor:
+        nodes = self.nodes.detach().requires_grad_()
+        return slope(self.net(nodes), nodes).square().sum(1) - 1
+
+
 class Obstacle(Limited):
     """A string pinned at ±1 has the least energy that keeps it above 1 − 4x² at 201 points."""
 
