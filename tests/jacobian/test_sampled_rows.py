@@ -104,14 +104,16 @@ def test_its_correction_keeps_a_wandering_network_nearer_its_values(device64, mo
         moved = copy.deepcopy(net)
         settings = {"lr": 1e-2, "jacobian": "matrix_free", "options": at_once(correction=correction)}
         optimizer = SISQOAdam(moved.parameters(), lambda: moved(x) - start, **settings)
+        violations = []
         for _ in range(30):
             for parameter in moved.parameters():
                 parameter.grad = torch.randn_like(parameter)
             optimizer.step()
+            violations.append(optimizer.report.violation)
         assert optimizer.report.preconditioner == "sampled_rows"
-        return optimizer.report.violation
+        return np.median(violations)  # it moves tenfold from one step to the next
 
-    assert drift(True) < drift(False) / 3
+    assert drift(True) < drift(False) / 5
 
 
 @pytest.mark.parametrize(("inputs", "preconditioner"), [(1, "sampled_rows"), (400, None)])
