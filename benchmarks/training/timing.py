@@ -56,7 +56,10 @@ def train(task_type: type[Task], method: Method, seed: int, seconds: float | Non
     step = method.start(task)
     steps, elapsed = 0, 0.0
     while elapsed < budget:
-        step(elapsed / budget)
+        try:
+            step(elapsed / budget)
+        except torch.linalg.LinAlgError:  # where a task's decomposition fails, the run has diverged
+            return Run(steps, [*history, Sample(elapsed, math.inf, math.inf)])
         steps += 1
         if task.device.type != "cpu":
             torch.accelerator.synchronize(task.device)

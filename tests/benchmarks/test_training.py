@@ -137,6 +137,15 @@ def test_a_claimed_run_is_left_to_its_owner(tmp_path, trained):
     assert store.ensure("Spring", HEADLINE, 1, wait=False)
 
 
+def test_a_run_whose_decomposition_fails_counts_as_diverged():
+    def step(progress):
+        if 0 < progress < 0.9:  # not in the rehearsal
+            torch.linalg.cholesky(-torch.eye(2))
+
+    run = train(Spring, replace(HEADLINE, start=lambda task: step), seed=0, seconds=5.0)
+    assert run.steps == 1 and run.error == run.violation == math.inf
+
+
 def test_report_copes_with_missing_and_diverged_runs(tmp_path):
     store = Store(tmp_path)
     for seed, error in ((101, 0.01), (102, math.inf), (103, 0.02)):
