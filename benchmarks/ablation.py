@@ -78,6 +78,10 @@ HEURISTICS: dict[str, tuple[Trial, Any]] = {
         Trial("Obstacle", 1200, "SISQOAdam-limits"),
         replaced("jacobian.force._MOST_DRIFT", math.inf),
     ),
+    "limits that hold under damping": (
+        Trial("Obstacle", 1000, "SISQOAdam-limits"),
+        replaced("optim.adam.holding_damping", lambda *_: math.inf),
+    ),
     "damping the correction": (
         Trial("PoissonWide", 60, "SISQOAdam-lr0.001"),
         replaced("safeguards.correction._change_in_jacobian", lambda _: 0.0),

@@ -125,6 +125,9 @@ class Method(Part):
     def least_damping(self, here: Linearization, continuity: Fixed) -> float:
         return min(_ROUNDING_DAMPING * here.eps**2, 1e-3)
 
+    def most_damping(self, here: Linearization, problem: ScaledSubproblem) -> float:
+        return math.inf
+
     def damping(self, scaled: Scaled, continuity: Fixed, gentle_start: AtOnce, boost: float) -> Undamped:
         usual, least = self.first_radius(scaled), self.least_damping(scaled.linearization, continuity)
         most = continuity.most_radius(boost * usual, scaled.c_norm, self.decay, gentle_start.forced)
@@ -227,6 +230,7 @@ class Method(Part):
         damping = Undamped(self.state)
         if options.damping:
             damping = self.damping(scaled, parts.continuity, gentle_start, boost)
+            damping.most = self.most_damping(scaled.linearization, problem)
         unit = _MERIT_UNIT / (scaled.gradient_norm or 1.0) if self.relative_merit else 1.0
         tau, xi = self._merit_parameters().values()
         merit, steering = Merit(tau * unit, xi, self.kkt_norm), self.steering(scaled)

@@ -210,3 +210,16 @@ def test_resuming_is_exact(method):
         problem.train(each, 5)
     assert torch.equal(vector(first.net.parameters()), vector(second.net.parameters()))
     assert twin.report == optimizer.report and twin.report.active_rows + twin.report.active_bounds > 0
+
+
+def test_damping_does_not_let_the_loss_push_through_a_limit():
+    x = torch.zeros(20, dtype=torch.float64, requires_grad=True)
+    cap = Constraint(lambda: x[:1], upper=0.0)
+    optimizer, path = SISQOAdam([x], cap, lr=1e-2, betas=(0.9, 0.9), options=at_once()), []
+    for step in range(260):
+        cap.upper = 0.0 if step < 200 else -0.1  # farther than the trust radius, which therefore raises μ
+        x.grad = 1e-2 * torch.randn_like(x)
+        x.grad[0] = -1.0
+        optimizer.step()
+        path.append(x[0].item())
+    assert max(path[199:]) < 0.05 and path[-1] == pytest.approx(-0.1)
