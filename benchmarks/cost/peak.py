@@ -13,7 +13,8 @@ from .problems import network
 from .processes import in_fresh_processes
 from .report import Section
 
-WIDTH, QUICK_WIDTH, ROWS, STEPS = 1580, 400, 8, 6
+WIDTH, QUICK_WIDTH, ROWS = 1580, 400, 8
+STEPS = 24  # by then the solves have a preconditioner, and the steps a correction
 METHODS = ("AdamW", "matrix_free", "auto")
 _M_MMAP_THRESHOLD = -3
 

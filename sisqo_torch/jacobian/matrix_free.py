@@ -31,6 +31,7 @@ class MatrixFree(Route):
         return self.is_slow or (self.age or 0) >= max(self.lifetime, 0 if sketch.eigenpairs is None else sketch.size)
 
     def refresh(self, here: Linearization, variables: Variables) -> None:
+        here.prepare_apply()
         generator, sketch = torch.Generator(here.x.device).manual_seed(here.seed), Sketch(self.state)
         if self.row_scaling is not None:
             unscaled = ScaledProducts(here, variables if self.measures_mixed_rows else Variables(variables.scale), None)

@@ -1,11 +1,14 @@
 """The second-order correction: a normal step on the part of c that the linearization missed."""
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from sisqo_torch.flat import release
 from sisqo_torch.jacobian.assembly import Scaled
 from sisqo_torch.jacobian.subproblem import ScaledSubproblem
 from sisqo_torch.options import Options
@@ -48,17 +51,31 @@ class Correction(Uncorrected):
     def apply(self, scaled: Scaled, problem: ScaledSubproblem, trial: Trial, verify: bool) -> Trial:
         if trial.is_wild(scaled) or trial.face_norm <= max(scaled.noise, _WORTH_CORRECTING * trial.predicted_norm):
             return trial
-        v, length, reached_norm, iterations = self._solve(problem, trial)
+        with _step_set_aside(scaled, trial):
+            v, length, reached_norm, iterations = self._solve(problem, trial)
         trial = trial._replace(iterations=iterations)
         if not length <= trial.length:  # then it is not of second order
             return trial
-        step = scaled.to_step(torch.add(v, trial.d, alpha=trial.alpha), overwrite=True)
+        step = scaled.to_step(v.add_(trial.d, alpha=trial.alpha), overwrite=True)
         if verify:
             after = value_after(scaled, problem, step, trial.alpha)
             reached_norm = math.sqrt(problem.data.ranks.read([torch.dot(after, after)])[0])
             if not reached_norm < trial.reached_norm:
                 return trial
+        elif scaled.linearization.flat.is_large:  # the last trial point is kept, and is free if it is the next iterate
+            scaled.linearization.value_after(step)
         return trial._replace(step=step, reached_norm=reached_norm, corrected=True)
+
+
+@contextmanager
+def _step_set_aside(scaled: Scaled, trial: Trial) -> Iterator[None]:
+    """On a large model the solve needs its room, so it is formed again afterwards."""
+    lean = scaled.linearization.flat.is_large and trial.step is not trial.d
+    if lean:
+        release(trial.step)
+    yield
+    if lean:
+        trial.step.data = scaled.to_step(trial.alpha * trial.d, overwrite=True)
 
 
 def _change_in_jacobian(trial: Trial) -> float:
