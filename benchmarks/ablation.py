@@ -86,10 +86,6 @@ HEURISTICS: dict[str, tuple[Trial, Any]] = {
         Trial("PoissonWide", 60, "SISQOAdam-lr0.001"),
         replaced("safeguards.correction._change_in_jacobian", lambda _: 0.0),
     ),
-    "factors for wide layers": (
-        Trial("PoissonWide", 60, "SISQOAdam-lr0.001"),
-        replaced("jacobian.sample_form._LEAST_ENTRIES", math.inf),
-    ),
     "short steps after a redraw": (REDRAWN, replaced("safeguards.continuity._REACH", math.inf)),
     "longer ones once it is overdue": (
         REDRAWN._replace(task="VanDerPol"),
