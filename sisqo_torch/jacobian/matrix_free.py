@@ -30,8 +30,11 @@ class MatrixFree(Route):
         sketch = Sketch(self.state)  # one that is not yet slow is kept until it has cost a product per step
         return self.is_slow or (self.age or 0) >= max(self.lifetime, 0 if sketch.eigenpairs is None else sketch.size)
 
-    def refresh(self, here: Linearization, variables: Variables) -> None:
+    def current(self, here: Linearization, variables: Variables, rates: tuple[float, ...]) -> Held:
         here.prepare_apply()
+        return super().current(here, variables, rates)
+
+    def refresh(self, here: Linearization, variables: Variables) -> None:
         generator, sketch = torch.Generator(here.x.device).manual_seed(here.seed), Sketch(self.state)
         if self.row_scaling is not None:
             unscaled = ScaledProducts(here, variables if self.measures_mixed_rows else Variables(variables.scale), None)
@@ -48,7 +51,6 @@ class MatrixFree(Route):
         self.wasted = 0
 
     def held(self, here: Linearization, variables: Variables) -> Held:
-        here.prepare_apply()
         held = Held(ScaledProducts(here, variables, self.row_scale), variables, here.x.dtype)
         if (eigenpairs := Sketch(self.state).eigenpairs) is None:
             return held

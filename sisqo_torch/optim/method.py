@@ -102,8 +102,15 @@ class Method(Part):
         raise NotImplementedError
 
     def route(self, here: Linearization, curvature: Curvature) -> Route:
-        known = {"overlap": Conditioning(self.state).overlap, "rough_scale": curvature.rough_scale}
-        return self.choice.route(self.state, here, self.options, self.jacobian_reuse, curvature.is_diagonal, **known)
+        return self.choice.route(
+            self.state,
+            here,
+            self.options,
+            self.jacobian_reuse,
+            curvature.is_diagonal,
+            overlap=Conditioning(self.state).overlap,
+            rough_scale=curvature.rough_scale,
+        )
 
     def gentle_start(self, here: Linearization) -> AtOnce:
         return AtOnce(self.state)
