@@ -268,6 +268,8 @@ class Linearization:
             with visit if len(self.blocks) > len(self.estimates) else nullcontext():
                 values = [b.value_here() if isinstance(b, Block) else b.value_at(point()) for b in self.blocks]
             return self._join(values)
+        except torch.linalg.LinAlgError:  # a factorization has no NaN to return for a point outside its domain
+            return torch.full_like(self.c, math.nan)
         except Exception as error:
             self.ranks.defer(error)
             return torch.full_like(self.c, math.nan)

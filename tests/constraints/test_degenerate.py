@@ -86,12 +86,15 @@ def test_a_start_with_a_zero_jacobian_reaches_the_sphere(jacobian, method, devic
 
 @each_optimizer
 @each_jacobian
-def test_a_trial_point_outside_the_domain_shortens_the_step(jacobian, method, device64):
+@pytest.mark.parametrize(
+    "log", [torch.log, lambda z: 2 * torch.linalg.cholesky(z.view(1, 1)).log()], ids=["nan", "raises"]
+)
+def test_a_trial_point_outside_the_domain_shortens_the_step(log, jacobian, method, device64):
     x, seen = torch.tensor([0.05, 1.0], dtype=torch.float64, device=device64, requires_grad=True), []
 
     def logarithm():
         seen.append(x[0].item())
-        return x[0].log() + 9
+        return log(x[0]) + 9
 
     optimizer = method([x], logarithm, lr=0.5, jacobian=jacobian, options=at_once(check_derivatives=False))
     optimizer.step()
