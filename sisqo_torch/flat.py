@@ -11,7 +11,7 @@ from torch import Tensor
 
 from sisqo_torch import internals
 
-_LARGE = 2**21  # entries; from here on a step spends two more products, and a few passes, to hold fewer vectors
+_LARGE = 2**21  # entries; from here on a step spends three more products, and a few passes, to hold fewer vectors
 
 
 def as_real(tensor: Tensor) -> Tensor:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
@@ -72,7 +73,7 @@ class Adam(Curvature):
             if decay := float(group["weight_decay"]):  # the gradient that H turns into AdamW's decoupled step
                 mean[span].addcmul_(diagonal[span] / gain, x[span], value=decay)
         ranks.later([gain / typical], self._receive)
-        return mean, self._variables(diagonal, typical)
+        return mean, Variables(self._scale(diagonal, typical))
 
     def _floor(self, x: Tensor) -> Tensor | float:
         """Parameters that the loss ignores wander, until the network jumps between the points of an equation.
@@ -125,9 +126,9 @@ class Adam(Curvature):
             return torch.ones_like(typical)
         return (typical * (size / self.energy).sqrt_()).nan_to_num_(1.0, 1.0).clamp_(1.0, self.most_gain)
 
-    def _variables(self, diagonal: Tensor, typical: Tensor) -> Variables:
+    def _scale(self, diagonal: Tensor, typical: Tensor) -> Tensor:
         weights, rates = torch.div(typical, diagonal, out=diagonal), self.groups.relative_rates()
-        return Variables((weights if rates is None else weights.mul_(rates)).sqrt_())
+        return (weights if rates is None else weights.mul_(rates)).sqrt_()
 
     def pause(self) -> None:
         self._keep_second()
@@ -137,32 +138,44 @@ class Adam(Curvature):
         groups, scale = self.groups, taken.variables.scale
         change = _GAIN_RISE if taken.could_be_longer else _GAIN_FALL
         self.most_gain = min(max(self.most_gain * change, 1.0), MOST_GAIN)
-        if taken.dual_force is None or scale is None or not point.linearization.row_count:
+        here, anew = point.linearization, taken.dual_force_anew
+        force = None if not here.row_count else taken.dual_force if anew is None else anew()
+        if force is None or scale is None:
             self.pause()
             return
-        self._keep_second()
-        energy = (self._restate if taken.carries_over else self._estimate)(taken.dual_force.to(scale.dtype), scale)
+        if taken.carries_over:
+            scale_anew = None if anew is None else partial(self._kept_scale, self._floor(here.x))
+            energy = self._restate(force.to(scale.dtype), scale, scale_anew)
+        else:
+            energy = self._estimate(force.to(scale.dtype), scale)
         del self._gradient
         if any(ratio != 1 for ratio in groups.ratios):  # undo the groups' rates, on average
-            energy /= sum(groups.ratios[owner] * (s.stop - s.start) for s, owner, _ in groups.spans()) / len(scale)
+            energy /= sum(groups.ratios[owner] * (s.stop - s.start) for s, owner, _ in groups.spans()) / len(here.x)
         self.energy = energy if self.energy is None else self.energy.lerp(energy, _ENERGY_RATE)
 
-    def _restate(self, scaled_force: Tensor, scale: Tensor) -> Tensor:
+    def _restate(self, scaled_force: Tensor, scale: Tensor, scale_anew: Callable[[], Tensor] | None) -> Tensor:
         """Add Jᵀδ to the momentum, so that it stays a mean of the Lagrangian gradient.
 
         It was projected before this step's gradient joined it, so Jᵀδ is that gradient's doing, and gives its
-        projection without another solve. Return the square of that.
+        projection without another solve. Return the square of that. Given `scale_anew`, `scale` is freed meanwhile.
         """
         force = scaled_force.div_(scale).nan_to_num_(0.0, 0.0, 0.0)  # a group at lr = 0 has scale 0
+        if scale_anew is not None:
+            release(scale)
+        self._keep_second()
         for span, group, steps in self._runs:
             beta1 = float(group["betas"][0])
             _part(self._gradient, span).add_(_part(force, span), alpha=(1 - beta1**steps) / (1 - beta1))
         release(force)
+        projected = self._gradient * scale if scale_anew is None else scale_anew().mul_(self._gradient)
+        energy = torch.dot(projected, projected)
+        del projected
         self._keep_first()
-        return torch.dot(projected := self._gradient.mul_(scale), projected)
+        return energy
 
     def _estimate(self, scaled_force: Tensor, scale: Tensor) -> Tensor:
         """With new rows at each step, take the projection to shorten the gradient as it does the momentum."""
+        self._keep_second()
         first, gradient = self._keep_first(), self._gradient.mul_(scale)
         square, mean = torch.dot(gradient, gradient), torch.mul(first, scale, out=gradient)
         _remove_bias(mean, self._runs)
@@ -171,9 +184,12 @@ class Adam(Curvature):
 
     def restoration_variables(self) -> Variables:
         """These move least the parameters that the loss is most sensitive to."""
+        return Variables(self._kept_scale(_FLOOR))
+
+    def _kept_scale(self, floor: Tensor | float) -> Tensor:
         diagonal = self.state.gather("exp_avg_sq").sqrt_()
-        _make_denominator(diagonal, self._current_runs(), _FLOOR)
-        return self._variables(diagonal, diagonal.mean())
+        _make_denominator(diagonal, self._current_runs(), floor)
+        return self._scale(diagonal, diagonal.mean())
 
 
 def _part(vector: Tensor, span: slice) -> Tensor:

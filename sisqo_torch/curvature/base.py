@@ -50,6 +50,7 @@ class Taken(NamedTuple):
     t: float  # as in `Hessian`, which the step may have stiffened
     could_be_longer: bool  # c followed its linearization closely, and the constraints kept up with the loss
     carries_over: bool  # the next step starts from `y`, not from zero
+    dual_force_anew: Callable[[], Tensor] | None = None  # where the solves were lean; `variables` may then be freed
 
 
 class Curvature(Part):

@@ -44,8 +44,8 @@ def check_derivatives(block: Block, x: Tensor, allow_steps: bool = False) -> boo
     _check_repeatable(block)
     _check_recomputed(block, x + _WIDEST * direction, slopes)
     _check_forward_product(block, weights, direction, slopes)
-    _check_forward_product_at(block, x + _WIDEST * random_direction(), weights, direction)
 
+    all_weights = weights
     if allow_steps:
         for _ in range(_MOST_DIRECTIONS):
             weights = weights * ~_stays(block, x, random_direction())
@@ -65,6 +65,7 @@ def check_derivatives(block: Block, x: Tensor, allow_steps: bool = False) -> boo
         suspected |= bool(error)
         direction = random_direction()
         slopes = _slopes(block, weights, direction)
+    _check_forward_product_at(block, direction.mul_(_WIDEST).add_(x), all_weights)
     return True
 
 
@@ -124,10 +125,17 @@ def _check_forward_product(block: Block, weights: Tensor, direction: Tensor, slo
         block.use_differences("Jv and Jᵀw disagree")
 
 
-def _check_forward_product_at(block: Block, point: Tensor, weights: Tensor, direction: Tensor) -> None:
+def _check_forward_product_at(block: Block, point: Tensor, weights: Tensor) -> None:
     """A layer that starts at zero hides the paths through it, so a second point is looked at too."""
+
+    def direction() -> Tensor:  # holding it through the products would make this a run's peak of memory
+        generator = torch.Generator(point.device).manual_seed(1)
+        return torch.empty_like(point).uniform_(-1, 1, generator=generator).mul_(point)
+
     with _outside_the_domain, block.moved_to(point) as there:
-        _check_forward_product(there, weights, direction, _slopes(there, weights, direction))
+        slopes = torch.stack([torch.dot(there.transpose(w), direction()) for w in weights])
+        there.prepare_apply()
+        _check_forward_product(there, weights, direction(), slopes)
 
 
 def _finite_difference_error(

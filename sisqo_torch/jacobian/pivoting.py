@@ -91,6 +91,8 @@ class Pivoting:
         c, b = gaps[face.index], data.b
         if len(face.index) < rows or data.ranks.sharded:  # the rows that have left take their force with them
             b = b - data.transpose(data.y.masked_fill(on[:rows], 0))
+        elif self._problem.solver.saves_memory:  # the solves use it up
+            b = b.clone()
         if self._box is not None and len(held := on[rows:].nonzero()[:, 0]):
             face.pinned = Pinned(self._variables, self._box.places[held], b)
             face.offset = face.pinned.offset(-gaps[rows:][held])

@@ -10,6 +10,7 @@ import math
 import torch
 from torch import Tensor
 
+from sisqo_torch.flat import release
 from sisqo_torch.linalg.system import Operator, Solution, System
 from sisqo_torch.ranks import largest
 from sisqo_torch.step.parts import Normal, Quadratic, Vectors
@@ -17,11 +18,8 @@ from sisqo_torch.step.termination import Measures
 
 
 class ReducedSystem(System):
-    def __init__(
-        self, data: Quadratic, normal: Normal, gram: System, inverse: Operator | None, mu: float, overwrites_v: bool
-    ) -> None:
+    def __init__(self, data: Quadratic, normal: Normal, gram: System, inverse: Operator | None, mu: float) -> None:
         super().__init__(data.ranks)
-        self._overwrites_v = overwrites_v
         self._data, self._normal, self._gram, self.preconditioner, self._mu = data, normal, gram, inverse, mu
         b, y = data.b, data.y
         self.rhs = data.jacobian.apply(b).add_(y, alpha=mu).neg_()
@@ -65,8 +63,23 @@ class ReducedSystem(System):
 
     def unpack(self, solution: Solution) -> Vectors:
         data, normal, delta, t = self._data, self._normal, solution.x, self._data.hessian.t
-        force = data.transpose(delta)
-        d = torch.add(normal.v, data.b + force, alpha=-t, out=normal.v if self._overwrites_v else None)
+        d, force = self._direction(data.transpose(delta))
         linearized = torch.add(normal.residual, solution.residual, alpha=t)
         extra = (data.y + delta).mul_(t).sub_(normal.w)
         return Vectors(d, delta, linearized, torch.add(linearized, extra, alpha=self._mu), force)
+
+    def _direction(self, force: Tensor) -> tuple[Tensor, Tensor | None]:
+        """Return d, and what is handed on of `force`, which is Jᵀδ."""
+        return torch.add(self._normal.v, self._data.b + force, alpha=-self._data.hessian.t), force
+
+
+class LeanReducedSystem(ReducedSystem):
+    """Holds one vector of the parameters' size where there were v, b and Jᵀδ. It uses up the first two."""
+
+    def __init__(self, data: Quadratic, normal: Normal, gram: System, inverse: Operator | None, mu: float) -> None:
+        super().__init__(data, normal, gram, inverse, mu)
+        normal.v.add_(data.b, alpha=-data.hessian.t)
+        release(data.b)
+
+    def _direction(self, force: Tensor) -> tuple[Tensor, None]:
+        return self._normal.v.add_(force, alpha=-self._data.hessian.t), None

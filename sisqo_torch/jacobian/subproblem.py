@@ -13,7 +13,7 @@ from torch import Tensor
 
 from sisqo_torch.jacobian.damped_system import DampedSaddlePoint
 from sisqo_torch.jacobian.face import AllRows
-from sisqo_torch.jacobian.reduced_system import ReducedSystem
+from sisqo_torch.jacobian.reduced_system import LeanReducedSystem, ReducedSystem
 from sisqo_torch.linalg.cg import cg
 from sisqo_torch.linalg.cgls import cgls
 from sisqo_torch.linalg.minres import minres
@@ -33,7 +33,7 @@ class Solver(NamedTuple):
     factored: bool = False  # `inverse` is exact
     sample: RowSample | None = None
     kappa: float = 0.1
-    saves_memory: bool = False  # the normal solve works on the rows alone, and d then overwrites v
+    saves_memory: bool = False  # the normal solve works on the rows alone, and the tangential one uses up v and b
 
 
 class GramSystem(System):
@@ -111,7 +111,8 @@ class ScaledSubproblem(NamedTuple):
         data, solver, mu, _ = self
         inverse = None if solver.inverse is None else solver.inverse(mu)
         if solver.reduces and data.hessian.product is None:
-            return ReducedSystem(data, normal, GramSystem(data, solver.gram, mu), inverse, mu, solver.saves_memory)
+            kind = LeanReducedSystem if solver.saves_memory else ReducedSystem
+            return kind(data, normal, GramSystem(data, solver.gram, mu), inverse, mu)
         blocks = None if inverse is None else _block_diagonal(data, inverse)
         return DampedSaddlePoint(data, normal, shift, blocks, mu) if mu else SaddlePoint(data, normal, shift, blocks)
 

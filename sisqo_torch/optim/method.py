@@ -7,7 +7,7 @@ from typing import Any, ClassVar, NamedTuple
 import torch
 from torch import Tensor
 
-from sisqo_torch.curvature.base import Curvature, Point, Taken
+from sisqo_torch.curvature.base import Curvature, Point, Taken, Variables
 from sisqo_torch.derivatives.linearization import Linearization
 from sisqo_torch.groups import Groups
 from sisqo_torch.jacobian.assembly import Effort, Scaled, scale, subproblem
@@ -211,6 +211,17 @@ class Method(Part):
     def _scaled(self, parts: _Parts, point: Point) -> Scaled | None:
         """Model the loss, and scale it and the constraints. Return `None` if every learning rate is 0."""
         here, groups = point.linearization, self.groups
+        gradient, variables, y, force = self._modelled(parts, point)
+        parts.gentle_start.measure(here)
+        if groups.lr == 0:
+            here.ranks.read()
+            return None
+        left_alone = unwarranted(here, parts.continuity.left_alone(here, self.decay), groups.beta)
+        return scale(parts.route, here, variables, groups.ratios, gradient, y, force, left_alone)
+
+    def _modelled(self, parts: _Parts, point: Point) -> tuple[Tensor, Variables, Tensor, Tensor | None]:
+        """Return g + Jᵀy as the curvature has it, its variables, y, and the exact Jᵀy if that can test a kept J."""
+        here = point.linearization
         force = torch.zeros_like(here.x) if self.y is None else parts.force.of(here, self.y, parts.route)
         self.y = y = torch.zeros_like(here.c) if self.y is None else self.y
         again = partial(here.transpose, y) if parts.force.is_exact and not here.estimates else None
@@ -218,13 +229,7 @@ class Method(Part):
         parts.opposition.measure(point)
         gradient, variables = parts.curvature.model(parts.tracking.unbiased(point, self.reported_y))
         parts.opposition.weigh(point, variables)
-        parts.gentle_start.measure(here)
-        if groups.lr == 0:
-            here.ranks.read()
-            return None
-        left_alone = unwarranted(here, parts.continuity.left_alone(here, self.decay), groups.beta)
-        exact = force if parts.force.is_exact else None
-        return scale(parts.route, here, variables, groups.ratios, gradient, y, exact, left_alone)
+        return gradient, variables, y, force if parts.force.is_exact and parts.route.reported == "dense" else None
 
     def _solved(self, parts: _Parts, scaled: Scaled | None, point: Point) -> _Ended | None:
         if scaled is None:
@@ -277,7 +282,9 @@ class Method(Part):
         # Where damping leaves most of a large violation, the loss drags c along, and would do so further if let.
         lags = scaled.is_far and 2 * normal.predicted_norm > on_face.c_norm
         could_be_longer = linear and not (lags and lasting and not parts.gentle_start.active)
-        return Taken(move.step, y, force, variables, posed.data.hessian.t, could_be_longer, lasting)
+        lean = force is None and posed.solver.saves_memory and posed.solver.reduces
+        anew = partial(posed.data.transpose, done.direction.vectors.delta) if lean else None
+        return Taken(move.step, y, force, variables, posed.data.hessian.t, could_be_longer, lasting, anew)
 
     def _merit_parameters(self) -> dict[str, float]:
         tau, xi = self.tau or self.options.merit_parameter, self.xi or self.options.ratio_parameter

@@ -6,6 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from sisqo_torch.flat import release
 from sisqo_torch.jacobian.subproblem import ScaledSubproblem
 from sisqo_torch.linalg.system import Solution, Status
 from sisqo_torch.safeguards.trial import Move
@@ -94,6 +95,7 @@ class TrustRegion(Undamped):
                 break
             wanted = max(self._damping_to_fit(problem, normal), problem.mu * 2 ** (attempt + 1))
             problem = problem._replace(mu=min(wanted, self.most))
+            release(normal.v)  # the next solve needs its room
         return problem, normal._replace(iterations=iterations)
 
     def _damping_to_fit(self, problem: ScaledSubproblem, normal: Normal) -> float:

@@ -50,7 +50,7 @@ def test_the_iterates_are_the_same(case, jacobian, method, device64, monkeypatch
     lean, lean_products = run()
     torch.testing.assert_close(lean, usual, rtol=1e-7, atol=1e-9)
     if case == "plain" and jacobian == "matrix_free":
-        assert lean_products == usual_products + (2 if method is SISQOAdam else 1)
+        assert lean_products == usual_products + (3 if method is SISQOAdam else 1)
 
 
 def test_a_step_that_fails_at_its_trial_point_changes_nothing(device64, monkeypatch):
