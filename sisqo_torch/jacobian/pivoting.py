@@ -1,18 +1,15 @@
-"""Finds the face on which the quadratic program with limits has its solution, by solving it on one after another.
-
-Rows and bounded variables are treated alike. One leaves the face if its multiplier has the wrong sign, and joins it if
-the direction crosses its limit. All do so at once, which mostly takes two or three solves from the last step's face.
-That can cycle, so once it stops gaining, the dual method of Lawson and Hanson takes over, which cannot.
-"""
+"""Poses and solves the quadratic program with limits on any of its faces. Rows and bounded variables count alike."""
 
 import math
-from typing import NamedTuple
+from functools import partial
 
 import torch
 from torch import Tensor
 
+from sisqo_torch.jacobian.anchor import Anchor
 from sisqo_torch.jacobian.assembly import Scaled
 from sisqo_torch.jacobian.face import Face
+from sisqo_torch.jacobian.face_search import Found, best_face, without_worst
 from sisqo_torch.jacobian.pinned import Pinned
 from sisqo_torch.jacobian.products import KeptRows
 from sisqo_torch.jacobian.restriction import restricted
@@ -22,26 +19,18 @@ from sisqo_torch.jacobian.whole import whole_solve
 from sisqo_torch.linalg.roots import shifted_inverses
 from sisqo_torch.options import Options
 
-_PATIENCE = 2  # solves that may fail to lower the number of changes that are due
 _TOLERANCE = 0.01  # of these solves; with the step's own, the signs are noise and the face swings to and fro
-_ROUNDING = 100.0  # times eps and the step's length; without it a degenerate row would come and go for ever
-
-
-class Found(NamedTuple):
-    """The solution on one face."""
-
-    duals: Tensor  # times their sides, so the right sign is positive
-    leaving: Tensor
-    joining: Tensor  # the sides that are crossed
+_ROUNDING = 4.0  # times eps and the step's length; without it a degenerate row would come and go for ever
 
 
 class Pivoting:
-    def __init__(self, scaled: Scaled, problem: ScaledSubproblem, options: Options) -> None:
+    def __init__(self, scaled: Scaled, problem: ScaledSubproblem, options: Options, holding: float = math.inf) -> None:
+        """`holding` is that of `Anchor`."""
         here, data, self._variables = scaled.linearization, problem.data, scaled.held.variables
         assert here.limits is not None
         self._problem, self._options, self._limits, self._box = problem, options, here.limits, here.flat.box
         self._start = here.values if scaled.left_alone is None else here.values - scaled.left_alone
-        self._rows, self.iterations, self.is_settled = len(data.c), 0, False
+        self._rows, self.anchor, self.iterations, self.is_settled = len(data.c), Anchor(data.y, holding), 0, False
         below, above = ([scaled.times_row_scale(self._start - limit)] for limit in here.limits)
         fixed = [here.limits.equal]
         if self._box is not None:
@@ -71,16 +60,16 @@ class Pivoting:
             self.is_settled = not (rows or data.ranks.sharded)  # without rows, the guess is exact
             sides = torch.cat([sides[:rows], moves[rows:]])  # the step with the last multipliers is a better guess
             moves[rows:] = self._variables.to_parameters(data.b)[self._box.places].mul_(-data.hessian.t)
-        crossed = self._crossed(moves)
+        crossed = self._past_limits(moves).sign_()
         sides = torch.where(crossed != 0, crossed, sides * self._gaps(sides).isfinite())
         return sides.masked_fill_(self.fixed, 1)
 
     def _gaps(self, sides: Tensor) -> Tensor:
         return torch.where(sides > 0, self._above, self._below)
 
-    def _crossed(self, moves: Tensor) -> Tensor:
-        up, down = self._above + moves > self._tolerance, self._below + moves < -self._tolerance
-        return up.to(moves.dtype) - down.to(moves.dtype)
+    def _past_limits(self, moves: Tensor) -> Tensor:
+        past = (self._above + moves).clamp_min_(0).add_((self._below + moves).clamp_max_(0))
+        return past.masked_fill_(past.abs() <= self._tolerance, 0)
 
     def posed(self, sides: Tensor, mu: float) -> ScaledSubproblem:
         """The subproblem on a face. Its `c_norm` is not set."""
@@ -108,7 +97,10 @@ class Pivoting:
         duals, moves = self._from_gram(sides, mu) if by_gram else self._from_products(sides, mu)
         duals = duals * sides
         leaving = (duals < -self._tolerance / self._problem.data.hessian.t) & ~self.fixed
-        return Found(duals, leaving, self._crossed(moves).masked_fill_(sides != 0, 0))
+        crossing = self._past_limits(moves).masked_fill_(sides != 0, 0)
+        wrong = (duals * leaving).mul_(self._problem.data.hessian.t)
+        squares = self._problem.data.ranks.read([torch.dot(wrong, wrong), torch.dot(crossing, crossing)])
+        return Found(sides, duals, leaving, crossing, squares[0] > 0, sum(squares))
 
     def _from_gram(self, sides: Tensor, mu: float) -> tuple[Tensor, Tensor]:
         """The same as `_from_products`, without a vector of the parameters' size."""
@@ -118,7 +110,8 @@ class Pivoting:
         if self._free_moves is None:
             self._free_moves = torch.addmv(jacobian.entries @ b, gram, y[rows], beta=-t, alpha=t)
         places = sides[rows].nonzero()[:, 0]
-        block, reached = gram[places], (self._gaps(sides)[rows] + self._free_moves)[places]
+        gaps = torch.add(self._gaps(sides), y, alpha=t * mu * self.anchor.share(mu))
+        block, reached = gram[places], (gaps[rows] + self._free_moves)[places]
         w = shifted_inverses(block[:, places])(mu)(reached)
         self.iterations += 1
         return zero.index_copy(0, rows[places], w / t), zero.index_copy(0, rows, self._free_moves - w @ block)
@@ -127,9 +120,9 @@ class Pivoting:
         """Return the multipliers on a face, and how far its direction moves each row and bounded variable."""
         data, posed = self._problem.data, self.posed(sides, mu)
         solver = posed.solver._replace(normal_tolerance=min(posed.solver.normal_tolerance, _TOLERANCE))
-        face, whole = posed.face, whole_solve(posed._replace(solver=solver), self._options)
+        face, whole = posed.face, whole_solve(self.anchor.taken_from(posed)._replace(solver=solver), self._options)
         self.iterations += whole.iterations
-        d, duals = face.whole(whole.d), face.spread(whole.y)
+        d, duals = face.whole(whole.d), face.spread(self.anchor.added_to(whole.y, posed))
         moves = data.jacobian.apply(d)
         if self._box is not None:
             moves = torch.cat([moves, self._variables.to_parameters(d)[self._box.places]])
@@ -147,24 +140,11 @@ class Pivoting:
 
     def settled(self, sides: Tensor, mu: float, most_solves: int) -> Tensor:
         """Return the sides of the solution, or the best guess after `most_solves`."""
-        ranks, fewest, patience = self._problem.data.ranks, math.inf, _PATIENCE
-        duals = torch.zeros_like(sides)
-        for _ in range(most_solves):
-            found = self._solved(sides, mu)
-            leaving, joining = ranks.read([found.leaving.sum().to(sides.dtype), found.joining.abs().sum()])
-            self.is_settled = not leaving + joining
-            self.multipliers = (found.duals * sides)[: self._rows] if self.is_settled else None
-            if self.is_settled:
-                break
-            if patience >= 0:
-                patience = _PATIENCE if leaving + joining < fewest else patience - 1
-                fewest = min(fewest, leaving + joining)
-            if patience >= 0 or not leaving:
-                sides, duals = sides.masked_fill(found.leaving, 0) + found.joining, found.duals.clamp_min(0)
-                continue
-            # Go from multipliers of the right sign towards the solution, as far as keeps them so.
-            reach = torch.where(found.leaving, duals / (duals - found.duals), 1.0)
-            share = -ranks.read(maxima=[-torch.cat([reach, reach.new_ones(1)]).min()])[0]
-            first = found.leaving & (reach <= share)
-            sides, duals = sides.masked_fill(first, 0), duals.lerp(found.duals, share).clamp_min_(0) * ~first
-        return sides
+        if not most_solves:
+            return sides
+        ranks = self._problem.data.ranks
+        best = best_face(partial(self._solved, mu=mu), sides, most_solves, ranks)
+        self.is_settled = not best.error
+        self.multipliers = (best.duals * best.sides)[: self._rows] if self.is_settled else None
+        # The next step's search starts from here, and would otherwise fail in the same way.
+        return without_worst(best, ranks) if best.sides is sides and best.any_leaving else best.sides

@@ -11,6 +11,7 @@ from sisqo_torch.curvature.adam import Adam
 from sisqo_torch.curvature.base import Curvature, Point
 from sisqo_torch.derivatives.linearization import Linearization
 from sisqo_torch.groups import Groups
+from sisqo_torch.jacobian.anchor import holding_damping
 from sisqo_torch.jacobian.assembly import Effort, Scaled
 from sisqo_torch.jacobian.choice import Choice, JacobianChoice, PreconditionerChoice
 from sisqo_torch.jacobian.force import CarriedForce, ExactForce
@@ -29,7 +30,6 @@ from sisqo_torch.safeguards.coasting import Coasting
 from sisqo_torch.safeguards.conditioning import Conditioning
 from sisqo_torch.safeguards.continuity import Continuity, Fixed
 from sisqo_torch.safeguards.correction import Uncorrected
-from sisqo_torch.safeguards.damping import holding_damping
 from sisqo_torch.safeguards.gentle_start import AtOnce, GentleStart
 from sisqo_torch.safeguards.opposition import Opposition
 from sisqo_torch.safeguards.tracking import Tracking
@@ -43,7 +43,7 @@ _REDRAWN_DAMPING = 1e-4  # with less, successive draws between them block every 
 
 class AdamMethod(Method):
     # The next step disturbs c by more than a tighter solve gains.
-    effort = Effort(max_iterations=20, plain_tolerance=0.5, face_solves=(50, 2))
+    effort = Effort(max_iterations=20, plain_tolerance=0.5, face_solves=(50, 8))
 
     def curvature(self) -> Adam:
         return Adam(self.state, self.groups, self.peak_lr if Conditioning(self.state).overlap else None)
@@ -98,11 +98,9 @@ class AdamMethod(Method):
         least = min(super().least_damping(here, continuity) / math.sqrt(max(self.decay, _LEAST_DECAY)), 1e-3)
         return max(least, _REDRAWN_DAMPING) if continuity.keeps_changing and not continuity.is_noisy else least
 
-    def most_damping(self, here: Linearization, problem: ScaledSubproblem) -> float:
+    def holding_damping(self, here: Linearization, problem: ScaledSubproblem) -> float:
         """H is fitted to the Lagrangian gradient, so nothing bounds the step once the limits let go of the loss."""
-        if here.limits is None or not problem.solver.factored:  # a face that is only guessed needs the damping
-            return math.inf
-        return holding_damping(problem, here.limits.equal)
+        return math.inf if here.limits is None else holding_damping(problem, here.limits.equal)
 
 
 class SISQOAdam(ConstrainedOptimizer):

@@ -132,7 +132,8 @@ class Method(Part):
     def least_damping(self, here: Linearization, continuity: Fixed) -> float:
         return min(_ROUNDING_DAMPING * here.eps**2, 1e-3)
 
-    def most_damping(self, here: Linearization, problem: ScaledSubproblem) -> float:
+    def holding_damping(self, here: Linearization, problem: ScaledSubproblem) -> float:
+        """That of `Anchor`."""
         return math.inf
 
     def damping(self, scaled: Scaled, continuity: Fixed, gentle_start: AtOnce, boost: float) -> Undamped:
@@ -239,15 +240,15 @@ class Method(Part):
         hessian = parts.curvature.hessian()
         hessian = hessian._replace(t=boost * hessian.t)
         problem = subproblem(scaled, hessian, self.choice.preconditioner, self.effort, options)
-        damping = Undamped(self.state)
+        damping, holding = Undamped(self.state), math.inf
         if options.damping:
             damping = self.damping(scaled, parts.continuity, gentle_start, boost)
-            damping.most = self.most_damping(scaled.linearization, problem)
+            holding = max(self.holding_damping(scaled.linearization, problem), gentle_start.least_damping)
         unit = _MERIT_UNIT / (scaled.gradient_norm or 1.0) if self.relative_merit else 1.0
         tau, xi = self._merit_parameters().values()
         merit, steering = Merit(tau * unit, xi, self.kkt_norm), self.steering(scaled)
         search = limits.search(steering.search(self.search(point, scaled, problem)))
-        bounding = steering.around(limits.damping(scaled, damping))
+        bounding = steering.around(limits.damping(scaled, damping, holding))
 
         done, active = limits.finish(iterate(problem, merit, self.groups.beta, bounding, search, options))
 

@@ -30,7 +30,7 @@ _MOST_ROUNDS, _SAME_DAMPING = 3, 2.0  # the face depends on μ, which the trust 
 class EqualitiesOnly(Part):
     """The paper's choice."""
 
-    def damping(self, scaled: Scaled, inner: Undamped) -> Damping[ScaledSubproblem]:
+    def damping(self, scaled: Scaled, inner: Undamped, holding: float = math.inf) -> Damping[ScaledSubproblem]:
         return inner
 
     def search(self, inner: Searching) -> Searching:
@@ -57,8 +57,8 @@ class ActiveSet(EqualitiesOnly):
         self.sides = None if new_rows else self.sides
         here.mark_pressing(self.sides)
 
-    def damping(self, scaled: Scaled, inner: Undamped) -> Damping[ScaledSubproblem]:
-        self._scaled, self._damping = scaled, inner
+    def damping(self, scaled: Scaled, inner: Undamped, holding: float = math.inf) -> Damping[ScaledSubproblem]:
+        self._scaled, self._damping, self._holding = scaled, inner, holding
         return self
 
     def search(self, inner: Searching) -> Searching:
@@ -67,7 +67,7 @@ class ActiveSet(EqualitiesOnly):
 
     def bounded(self, problem: ScaledSubproblem, solve: NormalSolve) -> tuple[ScaledSubproblem, Normal]:
         self._whole, mu = problem.data, self._damping.first_damping(problem)
-        self._pivoting = pivoting = Pivoting(self._scaled, problem, self._options)
+        self._pivoting = pivoting = Pivoting(self._scaled, problem, self._options, self._holding)
         sides, solves = pivoting.first_sides(self.sides), self._effort.face_solves[not problem.solver.factored]
         solves *= not pivoting.is_settled
         for _ in range(_MOST_ROUNDS):
@@ -76,7 +76,7 @@ class ActiveSet(EqualitiesOnly):
             if posed.mu <= _SAME_DAMPING * mu:
                 break
             mu = posed.mu
-        return posed, normal._replace(iterations=normal.iterations + pivoting.iterations)
+        return pivoting.anchor.taken_from(posed), normal._replace(iterations=normal.iterations + pivoting.iterations)
 
     def _measured(self, posed: ScaledSubproblem) -> ScaledSubproblem:
         assert isinstance(face := posed.face, Face)
@@ -108,7 +108,7 @@ class ActiveSet(EqualitiesOnly):
 
     def finish(self, done: Done) -> tuple[Done, dict[str, Any]]:
         assert isinstance(face := done.problem.face, Face)
-        whole, y = self._whole, face.spread(done.y)
+        whole, y = self._whole, face.spread(self._pivoting.anchor.added_to(done.y, done.problem))
         force = whole.transpose(y - whole.y)
         self.sides = sides = face.sides.masked_fill(self._pivoting.fixed, 0).to(self._scaled.linearization.x.dtype)
         rows, bounds = sides[: len(y)], sides[len(y) :]

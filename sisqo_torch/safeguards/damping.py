@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable
 
 import torch
-from torch import Tensor
 
 from sisqo_torch.flat import release
 from sisqo_torch.jacobian.subproblem import ScaledSubproblem
@@ -27,22 +26,10 @@ def solvable_damping(problem: ScaledSubproblem) -> float:
     return 1e-12 if problem.data.c.dtype == torch.float64 else 1e-6
 
 
-def holding_damping(problem: ScaledSubproblem, equalities: Tensor) -> float:
-    """The μ at which the active inequalities would give way by as much as the violation, since they do by tμy.
-
-    With more, the loss would push through them, which calls for a longer normal step and so for more damping still.
-    """
-    data = problem.data
-    pressure = data.y.masked_fill(equalities, 0)
-    (square,) = data.ranks.read([torch.dot(pressure, pressure)])
-    return data.c_norm / give if (give := data.hessian.t * math.sqrt(square)) else math.inf
-
-
 class Undamped(Part):
     """The paper's choice, for a J of full rank."""
 
     radius = Kept("trust_radius", math.inf)
-    most = math.inf  # the trust radius may not raise μ past this
 
     def first_damping(self, problem: ScaledSubproblem) -> float:
         return 0.0
@@ -83,7 +70,7 @@ class TrustRegion(Undamped):
         self.radius = min(first_radius if math.isinf(self.radius) else self.radius, most_radius)
 
     def first_damping(self, problem: ScaledSubproblem) -> float:
-        return max(min(self.mu, self.most), self._least, solvable_damping(problem))
+        return max(self.mu, self._least, solvable_damping(problem))
 
     def bounded(self, problem: ScaledSubproblem, solve: NormalSolve) -> tuple[ScaledSubproblem, Normal]:
         """Raise μ until the normal step fits the radius. Clipping it instead would keep its least reliable parts."""
@@ -91,10 +78,9 @@ class TrustRegion(Undamped):
         for attempt in range(_MOST_RESOLVES + 1):
             normal = _without_overshoot(problem, solve(problem))
             iterations += normal.iterations
-            if problem.face.owed(normal.length) <= self.radius or problem.mu >= self.most or attempt == _MOST_RESOLVES:
+            if problem.face.owed(normal.length) <= self.radius or attempt == _MOST_RESOLVES:
                 break
-            wanted = max(self._damping_to_fit(problem, normal), problem.mu * 2 ** (attempt + 1))
-            problem = problem._replace(mu=min(wanted, self.most))
+            problem = problem._replace(mu=max(self._damping_to_fit(problem, normal), problem.mu * 2 ** (attempt + 1)))
             release(normal.v)  # the next solve needs its room
         return problem, normal._replace(iterations=iterations)
 
