@@ -19,6 +19,7 @@ from sisqo_torch.optim.method import Method
 from sisqo_torch.optim.replicas import check_agreement
 from sisqo_torch.optim.restoration import restore, shortfall
 from sisqo_torch.optim.restoration_of_means import restore_means
+from sisqo_torch.optim.stepping import take_step
 from sisqo_torch.options import Options, is_number
 from sisqo_torch.ranks import Ranks
 from sisqo_torch.report import Report, Restoration, warn
@@ -94,7 +95,7 @@ class ConstrainedOptimizer(ProblemHolder):
             here, violations = self._linearize(state, ranks, x, gradient, estimates)
             violations |= described(here)
             with here.explaining():
-                step, warning = method.step(here, gradient, objective, violations)
+                step, warning = take_step(method, here, gradient, objective, violations)
             if warning:
                 warn(warning)
             if step is not None:

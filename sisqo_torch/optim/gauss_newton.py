@@ -20,8 +20,7 @@ from sisqo_torch.jacobian.choice import Choice, JacobianChoice, PreconditionerCh
 from sisqo_torch.jacobian.route import Route
 from sisqo_torch.jacobian.subproblem import ScaledSubproblem
 from sisqo_torch.optim.base import ConstrainedOptimizer
-from sisqo_torch.optim.closure import Closure
-from sisqo_torch.optim.method import Method, Stepped
+from sisqo_torch.optim.method import Method
 from sisqo_torch.optim.replicas import Distribution, connect
 from sisqo_torch.options import Options
 from sisqo_torch.ranks import Ranks
@@ -75,12 +74,9 @@ class GaussNewtonMethod(Method):
         """It comes from the residuals, and `.grad` is not read."""
         return torch.zeros_like(self._residuals.x)
 
-    def step(self, here: Linearization, gradient: Tensor, closure: Closure, violations: dict[str, Any]) -> Stepped:
-        found = super().step(here, gradient, closure, violations)
-        if self.groups.lr and self.report is not None:
-            self._averaging.learn(self._curvature, self._search.reached)
-            self.report = self.report | {"hessian_shift": self._curvature.shift}
-        return found
+    def finish(self) -> dict[str, Any]:
+        self._averaging.learn(self._curvature, self._search.reached)
+        return {"hessian_shift": self._curvature.shift}
 
 
 class RestoringMethod(Method):

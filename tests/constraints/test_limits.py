@@ -223,3 +223,16 @@ def test_damping_does_not_let_the_loss_push_through_a_limit():
         optimizer.step()
         path.append(x[0].item())
     assert max(path[199:]) < 0.05 and path[-1] == pytest.approx(-0.1)
+
+
+@each_jacobian
+def test_an_active_row_gives_way_no_further_when_the_damping_rises(jacobian):
+    """The loss presses on x₀ ≤ 1, and a far limit on x₁ appears, which the trust radius answers with damping."""
+    x, upper = torch.tensor([1.0, 0.0], dtype=torch.float64, requires_grad=True), torch.tensor([1.0, 1.0])
+    optimizer = SISQOAdam([x], Constraint(lambda: x, upper=upper), lr=0.01, jacobian=jacobian, options=at_once())
+    for step in range(301):
+        upper[1] = 1.0 if step < 300 else -0.05
+        x.grad = torch.tensor([-1.0, 0.0], dtype=torch.float64)
+        optimizer.step()
+    assert optimizer.report.damping > 1
+    assert x[0] < 1.005 and x[1] < -0.005
