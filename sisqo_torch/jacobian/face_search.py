@@ -56,7 +56,7 @@ def _faces(solve: Solve, sides: Tensor, ranks: Ranks) -> Iterator[Found]:
 
 def _one_by_one(solve: Solve, found: Found, ranks: Ranks) -> Iterator[Found]:
     """Neighbouring points are crossed together, but few of them are needed, and the rest would take a solve each."""
-    duals = found.duals.clamp_min(0)
+    duals = torch.zeros_like(found.duals)  # so all wrong signs leave together, until none is left
     while True:
         if found.any_leaving:  # go from multipliers of the right sign towards these, as far as keeps them so
             reach = torch.where(found.leaving, duals / (duals - found.duals), 1.0)

@@ -119,7 +119,8 @@ class Pivoting:
     def _from_products(self, sides: Tensor, mu: float) -> tuple[Tensor, Tensor]:
         """Return the multipliers on a face, and how far its direction moves each row and bounded variable."""
         data, posed = self._problem.data, self.posed(sides, mu)
-        solver = posed.solver._replace(normal_tolerance=min(posed.solver.normal_tolerance, _TOLERANCE))
+        tolerance = min(posed.solver.normal_tolerance, _TOLERANCE)
+        solver = posed.solver._replace(normal_tolerance=tolerance, needs_multipliers=True)
         face, whole = posed.face, whole_solve(self.anchor.taken_from(posed)._replace(solver=solver), self._options)
         self.iterations += whole.iterations
         d, duals = face.whole(whole.d), face.spread(self.anchor.added_to(whole.y, posed))

@@ -41,13 +41,22 @@ class SampledSubproblem(ScaledSubproblem):
                     return iterate, count, Status.CONVERGED if accepted else Status.ITERATION_LIMIT
 
     def least_squares(self) -> Normal:
-        c, bound = self.data.c, self.solver.normal_tolerance**2
+        """w = −(c + Jv)/μ magnifies the solve's error. With the coefficients, Jᵀw is off by the filtered residual/μ."""
+        c, mu, solver = self.data.c, self.mu, self.solver
+
+        def error_and_size(iterate: Iterate) -> tuple[list[Tensor], list[Tensor]]:
+            if solver.needs_multipliers:
+                return [], [torch.dot(z, z) for z in (iterate.filtered / mu, iterate.x)]
+            return [], [iterate.energy, iterate.first_energy]
+
+        bound = solver.normal_tolerance**2
         found, count, status = self._solve(
-            self.data.transpose(c).neg_(),
-            lambda iterate: ([], [iterate.energy, iterate.first_energy]),
-            lambda energies: energies[0] <= bound * energies[1],
+            self.data.transpose(c).neg_(), error_and_size, lambda squares: squares[0] <= bound * squares[1]
         )
-        return self.described(found.x, Solution((c + found.image).div_(-self.mu), torch.zeros_like(c), count, status))
+        left = c + found.image
+        if solver.needs_multipliers:
+            left -= self._sample.spread(found.coefficients, c)
+        return self.described(found.x, Solution(left.div_(-mu), torch.zeros_like(c), count, status))
 
     def tangential(self, normal: Normal, shift: float, judge: Judge) -> Solved:
         """Solve (JᵀJ + μI)x = −g. Then u = tμx and y + δ = Jx.

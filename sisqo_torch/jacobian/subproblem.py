@@ -34,6 +34,7 @@ class Solver(NamedTuple):
     sample: RowSample | None = None
     kappa: float = 0.1
     saves_memory: bool = False  # the normal solve works on the rows alone, and the tangential one uses up v and b
+    needs_multipliers: bool = False  # the normal solve's w must be as accurate as its v
 
 
 class GramSystem(System):

@@ -17,7 +17,7 @@ from sisqo_torch import (
     SISQOGaussNewton,
     kkt_error,
 )
-from tests.support import assert_identical, at_once, each_jacobian, each_optimizer, vector
+from tests.support import Regression, assert_identical, at_once, each_jacobian, each_optimizer, vector
 
 pytestmark = pytest.mark.filterwarnings("error::sisqo_torch.ConstraintWarning")
 
@@ -236,3 +236,26 @@ def test_an_active_row_gives_way_no_further_when_the_damping_rises(jacobian):
         optimizer.step()
     assert optimizer.report.damping > 1
     assert x[0] < 1.005 and x[1] < -0.005
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_sampled_rows_follow_the_dense_route_from_a_start_that_violates_many_limits(seed):
+    """On some other seeds they part by a few percent, as when the dense one crosses a row that it has not kept."""
+    preconditioners = set()
+
+    def losses(jacobian):
+        problem = Regression("cpu", torch.float64, points=200, seed=seed)
+        net, x, found = problem.net, problem.batches.flatten(0, 1), []
+        cap = Constraint(lambda: net(problem.points), upper=net(problem.points).quantile(0.75).item())
+        limits = [cap, Bounds(net[2].weight, -0.3, 0.3)]
+        optimizer = SISQO(net.parameters(), limits, lr=0.1, jacobian=jacobian, options=at_once())
+        for _ in range(15):
+            optimizer.zero_grad()
+            (loss := (net(x) - x[:, :1]).square().mean()).backward()
+            optimizer.step()
+            found.append(loss.item())
+            preconditioners.add(optimizer.report.preconditioner)
+        return found
+
+    assert losses("matrix_free") == pytest.approx(losses("dense"), rel=5e-3)
+    assert "sampled_rows" in preconditioners
