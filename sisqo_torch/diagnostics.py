@@ -12,6 +12,7 @@ from sisqo_torch.curvature.base import Variables
 from sisqo_torch.derivatives.arithmetic import ExactArithmetic
 from sisqo_torch.derivatives.constraint_set import ConstraintSet
 from sisqo_torch.derivatives.linearization import Linearization, linearize_alone
+from sisqo_torch.derivatives.violations import explaining, largest_violation
 from sisqo_torch.flat import FlatParameters
 from sisqo_torch.jacobian.assembly import Effort, scale, subproblem
 from sisqo_torch.jacobian.choice import Choice
@@ -54,8 +55,8 @@ def kkt_error(params: Iterable[Any], constraints: Constraints) -> tuple[float, f
             raise ValueError("The gradient is not finite (NaN or inf).")
         with flat.visiting(x, x):
             here = linearize_alone(rows, flat, seed=0, batches=_BATCHES)
-            with here.explaining():
-                feasibility = max(here.violation(), (here.x - x).abs().max().item())
+            with explaining(here):
+                feasibility = max(largest_violation(here), (here.x - x).abs().max().item())
                 return feasibility, (_stationarity if here.limits is None else _projected_gradient)(here, gradient)
 
 

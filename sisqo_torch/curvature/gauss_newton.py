@@ -8,6 +8,7 @@ from torch import Tensor
 from sisqo_torch.curvature.base import Curvature, Point, Variables
 from sisqo_torch.curvature.residual_matrix import hold
 from sisqo_torch.derivatives.linearization import Linearization
+from sisqo_torch.derivatives.violations import explaining
 from sisqo_torch.groups import Groups
 from sisqo_torch.linalg.roots import shifted_cholesky
 from sisqo_torch.linalg.system import NotFinite
@@ -43,7 +44,7 @@ class GaussNewton(Curvature):
 
     def model(self, point: Point) -> tuple[Tensor, Variables]:
         residuals, scale = self.residuals, self.restoration_variables().scale
-        with residuals.explaining():
+        with explaining(residuals):
             self.matrix = matrix = hold(residuals, scale, self._budget)
             (trace,) = residuals.ranks.read(maxima=[matrix.gram.trace()])
             if not math.isfinite(trace):

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from sisqo_torch.derivatives.linearization import Linearization
+from sisqo_torch.derivatives.rows import write_rows
 from sisqo_torch.linalg.roots import ColumnRoot, Root, RowRoot, lower_gram, shifted_cholesky
 from sisqo_torch.ranks import widest_dtype
 
@@ -99,7 +100,7 @@ def _by_columns(residuals: Linearization, scale: Tensor | None, spare: int) -> R
 
 def _rows(residuals: Linearization, chosen: Tensor, weights: Tensor) -> Tensor:
     matrix = residuals.x.new_zeros(len(chosen), len(residuals.x))
-    residuals.write_rows(chosen, weights, matrix)
+    write_rows(residuals, chosen, weights, matrix)
     return matrix
 
 

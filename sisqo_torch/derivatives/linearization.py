@@ -2,16 +2,14 @@
 
 import itertools
 import math
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager, nullcontext
-from typing import Any
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 
 import torch
 from torch import Tensor
 
 from sisqo_torch import internals
 from sisqo_torch.constraints.limits import Limits, over_rows
-from sisqo_torch.constraints.structure import label
 from sisqo_torch.derivatives.block import Block
 from sisqo_torch.derivatives.check import check_derivatives
 from sisqo_torch.derivatives.constraint_set import ConstraintSet
@@ -19,8 +17,7 @@ from sisqo_torch.derivatives.factors import Factors, Plain
 from sisqo_torch.derivatives.isolation import RandomState
 from sisqo_torch.derivatives.sampling import EstimatedBlock, Sampler
 from sisqo_torch.flat import FlatParameters
-from sisqo_torch.linalg.system import NotFinite
-from sisqo_torch.ranks import ALONE, Ranks, largest, widest_dtype
+from sisqo_torch.ranks import ALONE, Ranks, widest_dtype
 
 _MOST_PLAIN_ROWS = 32  # rows that do not come in factors are held whole beside those that do, at a product each
 _LEAST_WORKING_ROWS, _SPARE_ROWS = 128, 3  # the latter for each inequality that presses
@@ -55,7 +52,7 @@ class Linearization:
         self.last_trial: tuple[Tensor, Tensor] | None = None  # of `value_after`: the step and the value
         self._end: tuple[Tensor, Tensor] | None = None
         self.factors: list[Factors] = []  # one for each block, after `factor`
-        self._constraints, self.seed, self.estimates = constraints, seed, estimates
+        self.constraints, self.seed, self.estimates = constraints, seed, estimates
         try:
             blocks = self._linearized(check)
             self.limits = self._limits(blocks)
@@ -64,12 +61,12 @@ class Linearization:
             blocks, self.limits = [], None
         self.blocks = [block for block in blocks if block.c.numel()]
         self._sizes = [block.c.numel() for block in self.blocks]
-        self.values = self._join([block.c for block in self.blocks])
+        self.values = self.join([block.c for block in self.blocks])
         self.c = self.values if self.limits is None else self.limits.outside(self.values)
         self.row_count = sum(self._sizes)  # over all ranks
         self.eps = max([flat.eps, *(block.eps for block in self.blocks)])
         if ranks.size > 1:
-            rows, self.eps = ranks.read([self._scalar(self.row_count)], [self._scalar(self.eps)])
+            rows, self.eps = ranks.read([self.scalar(self.row_count)], [self.scalar(self.eps)])
             self.row_count = round(rows)
         self.pressing: Tensor | None = None  # the rows that a step cannot ignore; without limits, all are
         self.working_count = self.row_count  # those, and the others that are worth having at hand
@@ -80,7 +77,7 @@ class Linearization:
         ranks, estimates = self.ranks, iter(self.estimates)
         blocks: list[Block | EstimatedBlock] = []
         seed = self.seed * ranks.size + ranks.rank if ranks.sharded else self.seed
-        for index, function in enumerate(self._constraints.functions):
+        for index, function in enumerate(self.constraints.functions):
             if function.batches is not None:
                 blocks.append(next(estimates))
                 continue
@@ -93,10 +90,10 @@ class Linearization:
         return blocks
 
     def _limits(self, blocks: list[Block | EstimatedBlock]) -> Limits | None:
-        if not self._constraints.has_limits:
+        if not self.constraints.has_limits:
             return None
         found = [pair for block in blocks for pair in over_rows(block.function.declaration, block.leaves, self.x)]
-        return Limits(self._join([pair.lower for pair in found]), self._join([pair.upper for pair in found]))
+        return Limits(self.join([pair.lower for pair in found]), self.join([pair.upper for pair in found]))
 
     def mark_pressing(self, sides: Tensor | None) -> None:
         """Equalities press, and so do rows that are violated or have a side in the last step's face."""
@@ -113,7 +110,7 @@ class Linearization:
         """Linearize at what the parameters hold now, with the same draws. Without `bends`, estimates stay linear."""
         x = self.flat.values()
         estimates = [block.moved(x, self.ranks if bends else None) for block in self.estimates]
-        return Linearization(self._constraints, self.flat, self.ranks, self.seed, x=x, estimates=estimates)
+        return Linearization(self.constraints, self.flat, self.ranks, self.seed, x=x, estimates=estimates)
 
     @property
     def has_exact_rows(self) -> bool:
@@ -130,42 +127,15 @@ class Linearization:
 
     def standard_errors(self) -> Tensor:
         errors = [torch.zeros_like(b.c) if isinstance(b, Block) else b.variance.sqrt() for b in self.blocks]
-        return self._join(errors)
+        return self.join(errors)
 
-    def _scalar(self, value: float) -> Tensor:
+    def scalar(self, value: float) -> Tensor:
         return self.x.new_full((), value, dtype=widest_dtype(self.x.device))
 
-    def _join(self, pieces: list[Tensor]) -> Tensor:
+    def join(self, pieces: list[Tensor]) -> Tensor:
         if len(pieces) == 1:
             return pieces[0]
         return torch.cat(pieces) if pieces else self.x.new_zeros(0)
-
-    def violations(self) -> dict[str, Any]:
-        """Return a dict that the next read fills with the largest |c| overall, and in this rank's rows by name.
-
-        That read raises if a value is not finite.
-        """
-        leaves, ranks = self.leaves, self.ranks
-        found: dict[str, Any] = {}
-
-        def receive(*values: float) -> None:
-            found["violations"] = {leaf.name or "constraint": v for leaf, v in zip(leaves, values, strict=True)}
-            found["violations"] |= {name or "constraint": 0.0 for name in self._constraints.bounds.named}
-            found["violation"] = max(values, default=0.0)
-            for leaf, value in zip(leaves, values, strict=True):
-                if not math.isfinite(value):
-                    ranks.defer(ValueError(f"{label(leaf.name)} is not finite (NaN or inf) at the current parameters."))
-
-        pieces = (self.c,) if len(leaves) == 1 else self.c.split_with_sizes([leaf.size for leaf in leaves])
-        (ranks if ranks.size == 1 else ALONE).later([largest(piece) for piece in pieces], receive)
-        if ranks.size > 1:
-            (found["violation"],) = ranks.read(maxima=[self._scalar(found["violation"])])
-        return found
-
-    def violation(self) -> float:
-        found = self.violations()
-        self.ranks.read()
-        return found["violation"]
 
     def prepare_apply(self) -> None:
         for block in self.factors or self.blocks:
@@ -177,7 +147,7 @@ class Linearization:
         self.products += 1
         try:
             pieces = [source.apply(v) for source in self.factors or self.blocks]
-            return _unshared(pieces[0], v) if len(pieces) == 1 else self._join(pieces)
+            return _unshared(pieces[0], v) if len(pieces) == 1 else self.join(pieces)
         except Exception as error:
             self.ranks.defer(error)
             return torch.full_like(self.c, math.nan)
@@ -202,7 +172,7 @@ class Linearization:
     def transpose(self, w: Tensor) -> Tensor:
         return self.ranks.total(self.local_transpose(w))
 
-    def _by_block(self, chosen: Tensor) -> list[tuple[slice, Tensor]]:
+    def by_block(self, chosen: Tensor) -> list[tuple[slice, Tensor]]:
         """Split ascending rows into each block's stretch of them, and their places in that block."""
         firsts = [0, *itertools.accumulate(self._sizes)]
         ends = torch.searchsorted(chosen, chosen.new_tensor(firsts)).tolist()
@@ -215,9 +185,9 @@ class Linearization:
             if chosen is None or len(chosen) == len(self.c):
                 pieces = [block.dense() for block in self.blocks]
             else:
-                parts = zip(self.blocks, self._by_block(chosen), strict=True)
+                parts = zip(self.blocks, self.by_block(chosen), strict=True)
                 pieces = [block.dense(rows) for block, (_, rows) in parts if len(rows)]
-        return self._join(pieces) if pieces else self.x.new_zeros(0, len(self.x))
+        return self.join(pieces) if pieces else self.x.new_zeros(0, len(self.x))
 
     def factor(self) -> bool:
         """Take all later products from factors of J, if every rank can."""
@@ -233,22 +203,6 @@ class Linearization:
                 for block, factors in zip(self.blocks, found, strict=True)
             ]
         return True
-
-    def factors_of_rows(self, chosen: Tensor, weights: Tensor) -> Iterator[Factors]:
-        """This rank's rows at these ascending positions, times `weights`, block by block. It needs `factor`."""
-        for factors, (part, rows) in zip(self.factors, self._by_block(chosen), strict=True):
-            yield factors.of_rows(rows, weights[part])
-
-    def write_rows(self, chosen: Tensor, weights: Tensor, matrix: Tensor) -> None:
-        """Put those rows into zeros."""
-        for factors in self.factors_of_rows(chosen, weights.to(matrix.dtype)):
-            own, matrix = matrix.tensor_split([factors.shape[0]])
-            factors.write(own)
-
-    def row_sizes(self, scale: Tensor | None) -> Tensor:
-        """The lengths that the rows of J·diag(scale) would have if no terms cancelled. It needs `factor`."""
-        squares = torch.ones_like(self.x) if scale is None else scale.square()
-        return self._join([factors.squared().apply(squares) for factors in self.factors]).sqrt_()
 
     def end_of(self, step: Tensor) -> Tensor:
         """Return x + step, within the bounds. Asked twice in a row, it gives the same tensor."""
@@ -267,29 +221,12 @@ class Linearization:
         try:
             with visit if len(self.blocks) > len(self.estimates) else nullcontext():
                 values = [b.value_here() if isinstance(b, Block) else b.value_at(point()) for b in self.blocks]
-            return self._join(values)
+            return self.join(values)
         except torch.linalg.LinAlgError:  # a factorization has no NaN to return for a point outside its domain
             return torch.full_like(self.c, math.nan)
         except Exception as error:
             self.ranks.defer(error)
             return torch.full_like(self.c, math.nan)
-
-    @contextmanager
-    def explaining(self) -> Iterator[None]:
-        """Name the cause of a NaN or inf that the body meets."""
-        try:
-            yield
-        except NotFinite:
-            faulty = [b for b in self.blocks if not b.transpose(torch.ones_like(b.c)).isfinite().all()]
-            if not faulty:
-                raise ValueError(
-                    "The step is not finite (NaN or inf). Check the hessian and the preconditioner if you pass them, "
-                    "and rescale the loss or the constraints if they are near the limits of the dtype."
-                ) from None
-            raise ValueError(
-                f"{label(faulty[0].function.name)} has a derivative that is not finite (NaN or inf) at the current "
-                "parameters. Look for sqrt, norm, log or a division at zero."
-            ) from None
 
 
 def linearize_alone(constraints: ConstraintSet, flat: FlatParameters, seed: int, batches: int) -> Linearization:

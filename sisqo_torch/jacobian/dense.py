@@ -10,6 +10,7 @@ from torch import Tensor
 
 from sisqo_torch.curvature.base import Variables
 from sisqo_torch.derivatives.linearization import Linearization
+from sisqo_torch.derivatives.rows import row_sizes
 from sisqo_torch.jacobian.products import KeptRows, Matrix, ScaledProducts
 from sisqo_torch.jacobian.route import CACHED, Held, Route
 from sisqo_torch.linalg.roots import shifted_inverses
@@ -80,7 +81,7 @@ class Dense(Route):
         if count == len(here.c):
             return torch.arange(count, device=here.c.device)
         if factored:
-            self.lengths = here.row_sizes(variables.scale)
+            self.lengths = row_sizes(here, variables.scale)
         elif self.lengths is None or abs(here.seed - self.lengths_step) >= _LENGTHS_LIFETIME:
             products, generator = ScaledProducts(here, variables, None), torch.Generator(here.x.device)
             generator.manual_seed(here.seed)

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from sisqo_torch.derivatives.factors import Factors, Outer, Plain
 from sisqo_torch.derivatives.linearization import Linearization
+from sisqo_torch.derivatives.rows import factors_of_rows, write_rows
 from sisqo_torch.jacobian.products import Matrix
 from sisqo_torch.linalg.ridge import Rows
 from sisqo_torch.linalg.roots import lower_gram
@@ -35,7 +36,7 @@ class AsMatrix:
         """Return all ranks' `count` rows, in the dtype of `weights`, and the lower triangle of their Gram matrix."""
         here, ranks = self._here, self._here.ranks
         matrix = weights.new_zeros(count, len(here.x))
-        here.write_rows(chosen, weights, matrix[first : first + len(chosen)])
+        write_rows(here, chosen, weights, matrix[first : first + len(chosen)])
         matrix = ranks.total(matrix if scale is None else matrix.mul_(scale))
         share = matrix.tensor_split(ranks.size, 1)[ranks.rank] if ranks.sharded else matrix
         return Matrix(matrix), ranks.total(lower_gram(share))
@@ -63,7 +64,7 @@ class InFactors(AsMatrix):
         assert scale is not None
         blocks = [
             block._replace(parts=[self._scaled(part, scale) for part in block.parts])
-            for block in self._here.factors_of_rows(chosen, weights)
+            for block in factors_of_rows(self._here, chosen, weights)
             if block.shape[0]
         ]
         rows = Stacked(blocks, weights.dtype)

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from sisqo_torch.curvature.base import Variables
 from sisqo_torch.derivatives.linearization import Linearization
+from sisqo_torch.derivatives.rows import row_sizes
 from sisqo_torch.jacobian.products import ScaledProducts
 from sisqo_torch.jacobian.route import CACHED, Held, Route
 from sisqo_torch.jacobian.sample_form import AsMatrix
@@ -52,7 +53,7 @@ class SampledRows(Route):
 
     def refresh(self, here: Linearization, variables: Variables) -> None:
         assert self.row_scaling is not None
-        self.row_scale = self.row_scaling(here.row_sizes(variables.scale), here)
+        self.row_scale = self.row_scaling(row_sizes(here, variables.scale), here)
 
     def held(self, here: Linearization, variables: Variables) -> Held:
         ranks, some = here.ranks, self._chances(here)

@@ -11,6 +11,7 @@ from sisqo_torch.constraints.structure import Leaf, rebuild
 from sisqo_torch.derivatives.arithmetic import ExactArithmetic
 from sisqo_torch.derivatives.linearization import Linearization
 from sisqo_torch.derivatives.sampling import EstimatedBlock, Sampler
+from sisqo_torch.derivatives.violations import explaining, measure_violations
 from sisqo_torch.groups import Groups
 from sisqo_torch.optim import store
 from sisqo_torch.optim.closure import Closure
@@ -94,7 +95,7 @@ class ConstrainedOptimizer(ProblemHolder):
             estimates = list(map(Tracking(state).estimate, self._samplers(state, ranks, x)))
             here, violations = self._linearize(state, ranks, x, gradient, estimates)
             violations |= described(here)
-            with here.explaining():
+            with explaining(here):
                 step, warning = take_step(method, here, gradient, objective, violations)
             if warning:
                 warn(warning)
@@ -139,7 +140,7 @@ class ConstrainedOptimizer(ProblemHolder):
     ) -> tuple[Linearization, dict[str, Any]]:
         seed, check = state.shared.get("steps", 0), self.options.check_derivatives
         here = Linearization(self._constraints, state.flat, ranks, seed, x=x, check=check, estimates=estimates)
-        violations = here.violations()
+        violations = measure_violations(here)
         check_agreement(here, gradient)
         store.fit_to_rows(state, here)
         return here, violations

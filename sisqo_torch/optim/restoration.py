@@ -7,6 +7,7 @@ from torch import Tensor
 
 from sisqo_torch.curvature.base import Variables
 from sisqo_torch.derivatives.linearization import Linearization
+from sisqo_torch.derivatives.violations import explaining, largest_violation
 from sisqo_torch.jacobian.assembly import Effort, scale, subproblem
 from sisqo_torch.linalg.system import Status
 from sisqo_torch.optim.method import Method
@@ -27,16 +28,16 @@ _MOST_TRIALS = 12  # each quarters the radius
 def restore(method: Method, here: Linearization, tol: float, max_steps: int) -> Restoration:
     """Move the parameters to the most feasible point found. The optimizer's state is left alone."""
     variables, scratch = method.curvature().restoration_variables(), State({}, [], here.flat)
-    initial = least = here.violation()
+    initial = least = largest_violation(here)
     best, steps = here.x, 0
     while least > tol and steps < max_steps:
-        with here.explaining():
+        with explaining(here):
             step, steps = _step(method, scratch, here, variables), steps + 1
         if step is None:
             break
         here.flat.write(here.ranks.share(here.flat.inside(here.x + step)))
         here = here.again(bends=False)
-        violation = here.violation()
+        violation = largest_violation(here)
         best, least = (here.x, violation) if violation < least else (best, least)
     if best is not here.x:
         here.flat.write(best)

@@ -9,6 +9,7 @@ from torch import Tensor
 from sisqo_torch.constraints.limits import Limits
 from sisqo_torch.derivatives.linearization import Linearization
 from sisqo_torch.derivatives.sampling import EstimatedBlock, Sampler
+from sisqo_torch.derivatives.violations import largest_violation
 from sisqo_torch.optim.method import Method
 from sisqo_torch.optim.restoration import restore
 from sisqo_torch.ranks import largest
@@ -36,7 +37,7 @@ def restore_means(
         reach = torch.cat([limits.outside(here.values + side * _CONFIDENCE * errors) for side in (-1, 1)])
         certain = (here.c.abs() - _MARGIN * errors).clamp_min(0)
         vouched, error, beyond_noise = here.ranks.read(maxima=[largest(z) for z in (reach, errors, certain)])
-        seen.append((vouched, here.violation(), error, x))
+        seen.append((vouched, largest_violation(here), error, x))
         looks += batches == _MOST_BATCHES
         if vouched <= tol or steps >= max_steps or looks == _LAST_LOOKS:
             break

@@ -7,6 +7,7 @@ from torch import nn
 from sisqo_torch import Constraint, PointwiseConstraint, internals
 from sisqo_torch.derivatives.constraint_set import ConstraintSet
 from sisqo_torch.derivatives.linearization import Linearization
+from sisqo_torch.derivatives.rows import write_rows
 from sisqo_torch.flat import FlatParameters
 from sisqo_torch.ranks import ALONE
 
@@ -78,7 +79,7 @@ def test_rows_and_products_come_from_factors(name, net, points):
     torch.testing.assert_close(here.apply(v), exact @ v)
     torch.testing.assert_close(here.transpose(w), w @ exact)
     chosen, weights = torch.tensor([0, 5, 38], device=v.device), v.new_tensor([1.0, 2.0, 3.0])
-    here.write_rows(chosen, weights, sample := v.new_zeros(3, len(v)))
+    write_rows(here, chosen, weights, sample := v.new_zeros(3, len(v)))
     assert_rows_close(sample, weights[:, None] * exact[chosen])
 
 

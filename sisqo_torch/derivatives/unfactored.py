@@ -1,0 +1,74 @@
+"""The general route to rows of J: a backward pass for each, batched by `vmap` where that works."""
+
+import warnings
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor
+
+from sisqo_torch.derivatives.pullback import AutogradPullback
+
+if TYPE_CHECKING:
+    from sisqo_torch.derivatives.block import Block
+
+_ROWS_PER_BATCH = 64
+_ENTRIES_PER_BATCH = 2**22
+
+
+def unfactored_rows(block: "Block", chosen: Tensor | None) -> Tensor:
+    """Return J, or these rows of it."""
+    function = block.function
+    if function.batches_rows is not False and len(block.c if chosen is None else chosen) > 1:
+        try:
+            with function.named:
+                return _batched(block, chosen)
+        except torch.OutOfMemoryError:
+            raise
+        except RuntimeError as error:
+            function.batches_rows = False
+            function.note("vmap cannot batch its backward pass, so J is formed row by row", error)
+    return torch.stack([block.transpose(row) for row in _identity(block, chosen)])
+
+
+def _batched(block: "Block", chosen: Tensor | None) -> Tensor:
+    function = block.function
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", message=".*performance drop")
+        by_points = function.pointwise and function.route == "func" and chosen is None
+        matrix = _by_points(block) if by_points else _by_rows(block, chosen)
+    if function.batches_rows is None:  # vmap gets some operations wrong without a word, cdist among them
+        w = torch.arange(1, len(matrix) + 1, dtype=block.c.dtype, device=block.c.device).sin_()
+        size, whole = matrix.norm(), w if chosen is None else torch.zeros_like(block.c).index_copy_(0, chosen, w)
+        if (w @ matrix - block.transpose(whole)).norm() > max(block.eps**0.5, 16 * block.eps) * size:
+            raise RuntimeError("its result disagrees with Jᵀw")
+        function.batches_rows = True if size > 0 else None
+    return matrix
+
+
+def _identity(block: "Block", chosen: Tensor | None) -> Tensor:
+    rows = torch.arange(len(block.c), device=block.c.device)
+    return ((rows if chosen is None else chosen)[:, None] == rows).to(block.c.dtype)
+
+
+def _by_rows(block: "Block", chosen: Tensor | None = None) -> Tensor:
+    batch = max(1, min(_ROWS_PER_BATCH, _ENTRIES_PER_BATCH // len(block.x)))
+    one_row = block.pullback.batchable if isinstance(block.pullback, AutogradPullback) else block.transpose
+    return torch.cat([torch.vmap(one_row)(rows) for rows in _identity(block, chosen).split(batch)])
+
+
+def _by_points(block: "Block") -> Tensor:
+    function, flat = block.function, block.flat
+
+    def rows(x: Tensor, *point: Tensor) -> Tensor:
+        with function.substituted(flat.tensors, flat.unflatten(x)) as inputs:
+            return function.lay_out(function.fn(inputs[0], *point), x).rows
+
+    points = function.inputs()[1:]
+    if any(tensor.requires_grad for tensor in points):  # the points may be parameters themselves
+        return _by_rows(block)
+    count, sizes = len(points[0]), [leaf.size // len(points[0]) for leaf in block.leaves]
+    gradient = torch.func.grad(lambda *a: rows(*a)[0]) if sum(sizes) == 1 else torch.func.jacrev(rows)
+    over_points = torch.vmap(lambda *point: gradient(block.x, *point), randomness="different")
+    by_point = function.isolated(block.random, lambda: over_points(*points))
+    pieces = [piece.flatten(0, 1) for piece in by_point.reshape(count, -1, flat.size).split_with_sizes(sizes, 1)]
+    return pieces[0] if len(pieces) == 1 else torch.cat(pieces)
