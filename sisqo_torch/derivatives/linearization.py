@@ -189,13 +189,13 @@ class Linearization:
                 pieces = [block.dense(rows) for block, (_, rows) in parts if len(rows)]
         return self.join(pieces) if pieces else self.x.new_zeros(0, len(self.x))
 
+    def comes_in_factors(self) -> bool:
+        """Whether all but a few rows of J do, on every rank."""
+        return self._found_factors() is not None
+
     def factor(self) -> bool:
-        """Take all later products from factors of J, if every rank can."""
-        with self.ranks.together():
-            found = [block.factors() for block in self.blocks]
-            others = sum(size for size, factors in zip(self._sizes, found, strict=True) if factors is None)
-        most, structured = self.ranks.agree(others, any(found))
-        if most > _MOST_PLAIN_ROWS or not structured:
+        """Take all later products from factors of J, if it comes in them."""
+        if (found := self._found_factors()) is None:
             return False
         with self.ranks.together():
             self.factors = [
@@ -203,6 +203,13 @@ class Linearization:
                 for block, factors in zip(self.blocks, found, strict=True)
             ]
         return True
+
+    def _found_factors(self) -> list[Factors | None] | None:
+        with self.ranks.together():
+            found = [block.factors() for block in self.blocks]
+            others = sum(size for size, factors in zip(self._sizes, found, strict=True) if factors is None)
+        most, structured = self.ranks.agree(others, any(found))
+        return found if structured and most <= _MOST_PLAIN_ROWS else None
 
     def end_of(self, step: Tensor) -> Tensor:
         """Return x + step, within the bounds. Asked twice in a row, it gives the same tensor."""

@@ -16,6 +16,7 @@ JacobianChoice = Literal["auto", "dense", "matrix_free"]
 PreconditionerChoice = Literal["auto"] | Operator | None
 
 _CHEAP_PRODUCTS = 32  # a dense J that costs no more than this per step beats any matrix-free solve
+_CHEAP_ENTRIES = 2**22  # past this, a pass over the matrix costs more than a product from the graph
 _MOST_DENSE_ROWS = 2048  # past this the O(m³) factorization dominates
 # Steps between estimates of the rows' lengths, which cost four products from a graph and one from factors.
 _MATRIX_FREE_LIFETIME, _SAMPLED_LIFETIME = 20, 4
@@ -50,8 +51,9 @@ class Choice(NamedTuple):
         route: Route = (free := MatrixFree(state, options, _MATRIX_FREE_LIFETIME, preconditions))
         dense = self.jacobian == "dense"
         if m and self.jacobian == "auto" and preconditions and not here.ranks.sharded:
-            pays = last == Dense.name or m / reuse <= max(_CHEAP_PRODUCTS, 2 * free.iterations * (last == free.name))
-            dense = (pays or dear_products) and m <= _MOST_DENSE_ROWS and dense_bytes(here) <= budget
+            fits = m <= _MOST_DENSE_ROWS and dense_bytes(here) <= budget
+            slow = last == free.name and 2 * free.iterations >= max(m / reuse, _CHEAP_PRODUCTS)
+            dense = fits and (last == Dense.name or dear_products or slow or _is_cheap(here, reuse))
         if m and dense:
             route = Dense(state, options, reuse, preconditions)
         elif options.fast_solves and here.factor():
@@ -63,3 +65,11 @@ class Choice(NamedTuple):
         if last != route.name:
             state.shared = without(state.shared, "route") | {"jacobian_route": route.name}
         return route
+
+
+def _is_cheap(here: Linearization, reuse: int) -> bool:
+    """Whether a dense J pays however fast the solves would be. A large one that takes a pass for each row does not."""
+    m = here.working_count
+    if m / reuse > _CHEAP_PRODUCTS:
+        return False
+    return m <= _CHEAP_PRODUCTS or m * len(here.x) <= _CHEAP_ENTRIES or here.comes_in_factors()

@@ -86,6 +86,20 @@ def test_auto_turns_dense_when_the_solves_prove_costly(device64):
     assert (reports[0].jacobian, reports[-1].jacobian) == ("matrix_free", "dense")
 
 
+def test_auto_does_not_form_a_large_jacobian_row_by_row_while_the_solves_are_fast(device):
+    weight = torch.nn.Parameter(torch.randn(256, 96, device=device) / 96**0.5)
+    optimizer = SISQOAdam([weight], lambda: weight.square().sum(1) - 1, lr=1e-3, options=at_once())
+    assert {report.jacobian for report in run(optimizer, weight.sum, 20)} == {"matrix_free"}
+    assert (weight.norm(dim=1) - 1).abs().max() < 1e-3
+
+
+def test_auto_forms_a_large_jacobian_at_once_if_it_comes_in_factors(device):
+    net = torch.nn.Sequential(torch.nn.Linear(96, 256), torch.nn.Tanh(), torch.nn.Linear(256, 1)).to(device)
+    points = torch.randn(256, 96, device=device)
+    optimizer = SISQOAdam(net.parameters(), lambda: net(points), lr=1e-3)
+    assert run(optimizer, net[0].weight.sum, 1)[0].jacobian == "dense"
+
+
 def test_a_cached_jacobian_serves_several_steps_until_the_constraints_change(device64):
     x = torch.ones(12, dtype=torch.float64, device=device64, requires_grad=True)
     matrix = torch.randn(6, 12).to(x)
