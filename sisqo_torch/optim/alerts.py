@@ -118,7 +118,8 @@ class Alerts(Part):
     def _diagnosed(self, name: str) -> tuple[str, str] | None:
         if not self._holds(Row.only_touches_zero, name):
             return None
-        return "kink" if self._holds(Row.has_kink, name) else "degenerate", name
+        kinked = self._holds(lambda row: row.rises_straight() or row.has_kink(), name)
+        return "kink" if kinked else "degenerate", name
 
     def _holds(self, test: Callable[[Row], bool], name: str) -> bool:
         """Whether it does on any rank."""

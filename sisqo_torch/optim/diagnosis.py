@@ -8,6 +8,7 @@ from sisqo_torch.derivatives.linearization import Linearization
 
 _NEAR = 1e-2  # of ‖x‖: a linear prediction over a longer way says little
 _KINK, _BISECTIONS = 0.3, 4  # the former is a jump over the gradient's length
+_STRAIGHT = 1.5  # the slope's growth over twice the way: none for |·|, and twofold or more for a square
 
 
 class Row:
@@ -36,9 +37,19 @@ class Row:
         if not 0 < abs(self._value) < _NEAR * self._size * self._slope < float("inf"):
             return False
         # The longer ways rule out rounding, and the shorter ones a curve that crosses zero twice.
-        newton = max(abs(self._value) / self._slope, self._block.eps * self._size)
+        newton = self._newton
         lengths = [newton * factor for factor in (1.5, 4, 16, 128, 1024) if newton * factor < self._size]
         return all(self._share_left(length) > 0 for length in lengths) and self._share_left(16 * newton) > 2
+
+    def rises_straight(self) -> bool:
+        """Whether it does past its turn, as a sum of many |·| does, though no one of their kinks stands out."""
+        near, middle, far = (self._share_left(factor * self._newton) for factor in (4, 8, 16))
+        return (far - middle) / 8 < _STRAIGHT * (middle - near) / 4
+
+    @property
+    def _newton(self) -> float:
+        """The way to its zero, were it linear."""
+        return max(abs(self._value) / self._slope, self._block.eps * self._size)
 
     def _share_left(self, length: float) -> float:
         return (self._block.value_at(self._downhill(length))[self._index].item() - self._limit) / self._value

@@ -90,6 +90,16 @@ def test_a_sum_of_squares_is_called_degenerate_and_its_terms_are_not(device, met
     assert not on_a_matrix(lambda W: W.diagonal() - 1, method, device, 60)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_sum_of_many_kinks_is_not_called_a_sum_of_squares(seed, device):
+    torch.manual_seed(seed)
+    x, target = (torch.randn(500, device=device) / 100).requires_grad_(), torch.randn(500, device=device)
+    free = torch.full((10,), 3.0, device=device, requires_grad=True)
+    optimizer = SISQOAdam([x, free], {"l1": Constraint(lambda: x.abs().sum(), upper=0.1)}, lr=1e-3, options=at_once())
+    (message,) = messages(optimizer, lambda: (x - target).square().sum() + (free - 3).square().sum(), 120)
+    assert "'l1' has a kink" in message
+
+
 @each_optimizer
 @pytest.mark.parametrize("constraint", [lambda W: W.square().sum() - 6, lambda W: (W.sum(0) - 1).relu()])
 def test_rows_that_merely_look_like_those_are_left_alone(constraint, device, method):
