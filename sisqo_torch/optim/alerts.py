@@ -14,6 +14,7 @@ from sisqo_torch.safeguards.tracking import is_surely_far
 from sisqo_torch.state import Kept, Part, State
 
 _STALLED_STEPS = 50  # longer than a trust region takes to recover from a bad step
+_UNMET_STEPS = 300  # steps that promise progress get longer than those that do not
 _LIMITED_STEPS = 20
 _OVERPOWERED_STEPS = 200  # a fit often comes back within a hundred,
 _LATE_WEIGHT = 12  # but not once the run is ending
@@ -32,6 +33,8 @@ _MESSAGES = {
     "kink": "{label} has a kink where training has taken it: its gradient jumps, as that of max, abs or a norm does, "
     "or that of a repeated singular value. Its linearization cannot hold it at zero there (the violation is "
     "{violation:.1e}). Constrain the smooth pieces instead, such as each entry for a norm, or WᵀW − I for a spectrum.",
+    "unmet": "{label} is not being met: its violation is {violation:.1e} and has stopped falling, though the steps "
+    "expect to lower it. If it is built on abs, max or a norm, constrain the smooth pieces. Otherwise try another lr.",
     "degenerate": "{label} touches zero without changing sign, as a sum of squares does, so its gradient vanishes "
     "where it is met and it is enforced slowly and loosely. Return the terms themselves, not their squares or mean.",
     "noisy": "{label} is noisy: at the same parameters its value changes from step to step, and training does not "
@@ -52,6 +55,8 @@ _EXPLAIN_A_STALL = {"infeasible", "unlearnt", "kink", "degenerate", "noisy"}
 class Alerts(Part):
     least_violation = Kept("least_violation", math.inf)
     stalled = Kept("stalled_steps", 0)  # rises with each step that expects no progress, until there is some
+    far_violation = Kept("far_violation", math.inf)
+    far_steps = Kept("far_steps", 0)  # in a row, far from feasible and no nearer than `far_violation`
     limited = Kept("limited_steps", 0)  # rises with each solve that hits its limit, and falls with each that does not
     overpowered = Kept("overpowered_steps", 0)
     strict_steps = Kept("strict_steps", 0)
@@ -81,6 +86,11 @@ class Alerts(Part):
             self.least_violation, self.stalled = report.violation, int(stuck)
         else:
             self.stalled = max(self.stalled + (1 if stuck else -3), 0)
+        far = self._scaled.is_far and not self._here.estimates and not Fixed(self.state).keeps_changing
+        if far and self.far_steps and report.violation > 0.9 * self.far_violation:
+            self.far_steps += 1
+        else:
+            self.far_violation, self.far_steps = report.violation, int(far)
         self.limited = max(self.limited + (1 if report.outcome == "iteration_limit" else -1), 0)
         weight = _LATE_WEIGHT if self._decay < ENDING else 1
         self.overpowered = max(self.overpowered + (weight if self._fit_is_lost else -1), 0)
@@ -107,6 +117,8 @@ class Alerts(Part):
         due = self.strict_steps > _STALLED_STEPS and self.strict_steps % _KINK_INTERVAL == 0 and not explained
         if due and self._scaled.is_far and not continuity.keeps_changing and self._holds(Row.has_kink, names[0]):
             return "kink", names[0]
+        if self.far_steps >= _UNMET_STEPS and not explained and "unmet" not in given:
+            return "unmet", names[0]
         if self.overpowered >= _OVERPOWERED_STEPS and not given & {"overpowered", *_EXPLAIN_A_STALL}:
             return "overpowered", ""
         if self.limited >= _LIMITED_STEPS and "limit" not in given:

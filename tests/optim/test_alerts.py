@@ -100,6 +100,14 @@ def test_a_sum_of_many_kinks_is_not_called_a_sum_of_squares(seed, device):
     assert "'l1' has a kink" in message
 
 
+def test_a_violation_that_stays_large_while_the_steps_promise_progress_warns_once(device):
+    x, target = (torch.randn(500, device=device) / 100).requires_grad_(), torch.randn(500, device=device)
+    limit = Constraint(lambda: x.abs().sum(), upper=25.0)
+    optimizer = SISQOAdam([x], {"l1": limit}, lr=1e-2, options=Options(gentle_start_steps=200))
+    (message,) = messages(optimizer, lambda: (x - target).square().sum(), 700)
+    assert "'l1' is not being met" in message and x.abs().sum() > 50
+
+
 @each_optimizer
 @pytest.mark.parametrize("constraint", [lambda W: W.square().sum() - 6, lambda W: (W.sum(0) - 1).relu()])
 def test_rows_that_merely_look_like_those_are_left_alone(constraint, device, method):
