@@ -99,7 +99,7 @@ def draw(solution: Tensor, error: Tensor, history: list[dict[str, float]]) -> Fi
     for name, label in (("residual", "root mean square residual"), ("violation", "largest violation")):
         curves.semilogy([record[name] for record in history], label=label, linewidth=1)
     curves.set(title="Training", xlabel="step")
-    curves.legend()
+    figure.legend(loc="outside lower right", ncols=2, frameon=False)
     return figure
 
 
