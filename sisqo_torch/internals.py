@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Sequence
 from contextlib import AbstractContextManager
-from typing import Any
+from typing import Any, ClassVar, NoReturn
 
 import torch
 from torch import Tensor, nn
@@ -62,6 +62,16 @@ def with_own_workers(loader: Any) -> Any:
     twin = copy.copy(loader)
     twin._iterator = None
     return twin
+
+
+class RefusesLossScaling:
+    """An optimizer that a `GradScaler` cannot drive. The scaler and Lightning read this attribute before all else."""
+
+    _scaling_refusal: ClassVar[str]
+
+    @property
+    def _step_supports_amp_scaling(self) -> NoReturn:
+        raise TypeError(self._scaling_refusal)
 
 
 # Even under no_sync() these two communicate, which would hang if one rank called the module less often.

@@ -37,6 +37,14 @@ class Ranks:
         """Sum, in place, a quantity to which each shard of the constraint rows contributes."""
         return partial
 
+    def highest(self, partial: Tensor) -> Tensor:
+        """The same for a maximum."""
+        return partial
+
+    def common(self, choice: Tensor) -> Tensor:
+        """Return the first rank's choice among rows that all ranks hold. Their own may differ by their rounding."""
+        return choice
+
     def pooled(self, own: Tensor) -> Tensor:
         """Sum, in place, what each rank found on its own data."""
         return own
@@ -115,6 +123,14 @@ class ProcessGroupRanks(Ranks):
 
     def total(self, partial: Tensor) -> Tensor:
         return self.pooled(partial) if self.sharded else partial
+
+    def highest(self, partial: Tensor) -> Tensor:
+        if self.sharded:
+            dist.all_reduce(partial, dist.ReduceOp.MAX, group=self.group)
+        return partial
+
+    def common(self, choice: Tensor) -> Tensor:
+        return choice if self.sharded else self.share(choice)
 
     def pooled(self, own: Tensor) -> Tensor:
         dist.all_reduce(own, group=self.group)

@@ -1,10 +1,13 @@
 """The endless stream of batches behind an `ExpectedConstraint`."""
 
+import copy
+from collections import UserDict
 from collections.abc import Iterable, Iterator, Mapping
+from types import ModuleType
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.utils.data import DataLoader
 
 from sisqo_torch import internals
@@ -31,31 +34,53 @@ class Batches:
                 "batches or an endless generator."
             )
         self._has_drawn = True
-        return _moved(batch, device)
+        return moved(batch, device)
 
 
-def _tensors(batch: Any) -> Iterator[Tensor]:
+def _parts(batch: Any) -> dict[Any, Any]:
+    """What a container or a plain object holds, by key, position or attribute."""
+    if isinstance(batch, Mapping):
+        return dict(batch)
+    if isinstance(batch, tuple | list):
+        return dict(enumerate(batch))
+    if isinstance(batch, type | ModuleType | nn.Module):
+        return {}
+    slots = [name for kind in type(batch).__mro__ for name in vars(kind).get("__slots__", ()) if name[:2] != "__"]
+    return {name: getattr(batch, name) for name in slots if hasattr(batch, name)} | getattr(batch, "__dict__", {})
+
+
+def _tensors(batch: Any, seen: set[int]) -> Iterator[Tensor]:
     if isinstance(batch, Tensor):
         yield batch
-    elif isinstance(batch, Mapping | tuple | list) or hasattr(batch, "__dataclass_fields__"):
-        parts = batch if isinstance(batch, Mapping | tuple | list) else vars(batch)
-        for part in parts.values() if isinstance(parts, Mapping) else parts:
-            yield from _tensors(part)
+    elif id(batch) not in seen:
+        seen.add(id(batch))
+        for part in _parts(batch).values():
+            yield from _tensors(part, seen)
 
 
 def size_of(batch: Any) -> int:
     """The length of its first tensor, which stands for its number of examples."""
-    return next((len(tensor) for tensor in _tensors(batch) if tensor.ndim), 1)
+    return next((len(tensor) for tensor in _tensors(batch, set()) if tensor.ndim), 1)
 
 
-def _moved(batch: Any, device: torch.device) -> Any:
-    if isinstance(batch, Tensor):
-        return batch.to(device)
-    if all(tensor.device == device for tensor in _tensors(batch)):
+def moved(batch: Any, device: torch.device, within: frozenset[int] = frozenset()) -> Any:
+    """Return the batch, or a copy of it, with its tensors on `device`. `within` holds the ids of its containers."""
+    if all(tensor.device == device for tensor in _tensors(batch, set(within))):
         return batch
+    if hasattr(batch, "to"):  # it knows best: a PackedSequence keeps its `batch_sizes` on the CPU
+        own: Any = batch if isinstance(batch, Tensor | tuple) else copy.copy(batch)  # some move in place
+        return own.to(device)
+    new = {key: moved(part, device, within | {id(batch)}) for key, part in _parts(batch).items()}
     if isinstance(batch, tuple | list):
-        items = [_moved(item, device) for item in batch]
-        return type(batch)(*items) if hasattr(batch, "_fields") else type(batch)(items)
-    kind, fields = type(batch), batch if isinstance(batch, Mapping) else vars(batch)
-    moved = {key: _moved(item, device) for key, item in fields.items()}
-    return kind(moved) if isinstance(batch, Mapping) else kind(**moved)
+        return type(batch)(*new.values()) if hasattr(batch, "_fields") else type(batch)(new.values())
+    if isinstance(batch, dict | UserDict):  # a copy keeps what the constructor was given, such as a default factory
+        batch = copy.copy(batch)
+        for key, part in new.items():
+            batch[key] = part
+        return batch
+    if isinstance(batch, Mapping):
+        return type(batch)(new)  # type: ignore[call-arg]
+    batch = copy.copy(batch)
+    for name, part in new.items():
+        object.__setattr__(batch, name, part)  # also where the class is frozen
+    return batch

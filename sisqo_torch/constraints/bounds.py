@@ -1,15 +1,17 @@
 """`Bounds`, laid over the flat vector."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from sisqo_torch.constraints.declarations import Bounds
-from sisqo_torch.constraints.limits import Limits, spread
+from sisqo_torch.constraints.limits import Limits, Snapshot, spread
 from sisqo_torch.constraints.structure import label
 from sisqo_torch.flat import Box, FlatParameters
+from sisqo_torch.ranks import widest_dtype
 
 
 class BoundSet:
@@ -17,13 +19,11 @@ class BoundSet:
 
     def __init__(self, named: dict[str, Bounds]) -> None:
         self.named = named
-        self._numbers: list[Any] | None = None  # the limits behind the last box, unless some were tensors
+        self._snapshot: Snapshot | None = None  # of the limits behind the last box
 
     def confine(self, flat: FlatParameters, owned: Sequence[Tensor]) -> None:
         """Give `flat` its box. `owned` includes frozen parameters, which are left where they are."""
-        numbers = [limit for bounds in self.named.values() for limit in (bounds.lower, bounds.upper)]
-        fixed = not any(isinstance(limit, Tensor) for limit in numbers)
-        if not self.named or (flat.box is not None and fixed and numbers == self._numbers):
+        if not self.named or (flat.box is not None and self._snapshot and self._snapshot.is_current()):
             return
         found = self._by_tensor({id(tensor) for tensor in owned})
         pieces, first = [], 0
@@ -34,7 +34,7 @@ class BoundSet:
         if pieces:
             index, lower, upper = (torch.cat(column) for column in zip(*pieces, strict=True))
             flat.box = Box(index, lower.to(flat.dtype), upper.to(flat.dtype))
-        self._numbers = numbers if fixed else None
+        self._snapshot = Snapshot(list(self.named.values()))
 
     def _by_tensor(self, owned: set[int]) -> dict[int, Limits]:
         found: dict[int, Limits] = {}
@@ -76,10 +76,18 @@ class BoundSet:
 
 def _representable(bounds: Bounds, tensor: Tensor, name: str) -> Limits:
     """Round inwards to the tensor's dtype, so that the limits hold as they were given."""
-    wide = torch.empty(0, dtype=torch.float64, device="cpu")
-    given = [torch.as_tensor(limit, dtype=wide.dtype, device=wide.device) for limit in bounds.limits()]
-    lower, upper = nearest = [limit.to(tensor.dtype) for limit in given]
-    lower = torch.where(lower.to(wide) < given[0], lower.nextafter(torch.full_like(lower, torch.inf)), lower)
-    upper = torch.where(upper.to(wide) > given[1], upper.nextafter(torch.full_like(upper, -torch.inf)), upper)
-    inward = [torch.where(lower > upper, *pair) for pair in zip(nearest, (lower, upper), strict=True)]
-    return Limits(*(spread(limit, tensor.shape, tensor.detach(), label(name)) for limit in inward))
+    laid_out = partial(spread, shape=tensor.shape, like=tensor.detach(), owner=label(name))
+    lower, upper = bounds.limits()
+    nearest = Limits(*(laid_out(_rounded(limit, tensor.dtype, 0)) for limit in (lower, upper)))
+    inward = Limits(laid_out(_rounded(lower, tensor.dtype, 1)), laid_out(_rounded(upper, tensor.dtype, -1)))
+    return Limits(*(torch.where(inward.lower > inward.upper, *pair) for pair in zip(nearest, inward, strict=True)))
+
+
+def _rounded(limit: float | Tensor, dtype: torch.dtype, side: int) -> float | Tensor:
+    """Round up (1), down (−1) or to the nearest (0). A tensor stays on its device, and a number stays a number."""
+    given = limit if isinstance(limit, Tensor) else torch.tensor(limit, dtype=torch.float64, device="cpu")
+    given = given if given.is_floating_point() else given.to(widest_dtype(given.device))
+    nearest = given.to(dtype)
+    short = side * (nearest - given) < 0
+    result = torch.where(short, nearest.nextafter(torch.full_like(nearest, side * torch.inf)), nearest)
+    return result if isinstance(limit, Tensor) else result.item()

@@ -65,6 +65,33 @@ class Limited:
         return lower, upper
 
 
+class Snapshot:
+    """The limits of some declarations as they once stood, so that what was built from them can be kept.
+
+    Tensors are compared by value, where they lie, since a write through `.data` or NumPy leaves no other trace.
+    """
+
+    def __init__(self, declarations: Sequence[object]) -> None:
+        self._declarations = [item for item in declarations if isinstance(item, Limited)]
+        self._limits = [limit.clone() if isinstance(limit, Tensor) else limit for limit in self._now()]
+
+    def _now(self) -> list[Limit]:
+        return [limit for item in self._declarations for limit in (item.lower, item.upper)]
+
+    def is_current(self) -> bool:
+        """Takes one read for each device that holds a limit."""
+        by_device: dict[torch.device, list[Tensor]] = {}
+        for old, new in zip(self._limits, self._now(), strict=True):
+            if not (isinstance(old, Tensor) and isinstance(new, Tensor)):
+                if type(old) is not type(new) or old != new:
+                    return False
+            elif (old.shape, old.device) != (new.shape, new.device):
+                return False
+            else:
+                by_device.setdefault(new.device, []).append((old == new).all())
+        return all(torch.stack(same).all() for same in by_device.values())
+
+
 def _as_limit(name: str, limit: Any) -> Limit:
     if limit is None or (isinstance(limit, Real) and not isinstance(limit, bool)):
         return None if limit is None else float(limit)
@@ -93,7 +120,7 @@ def spread(limit: float | Tensor, shape: Sequence[int], like: Tensor, owner: str
     if not isinstance(limit, Tensor):
         return like.new_full((math.prod(shape),), limit)
     try:
-        return limit.to(like.dtype).to(like.device).expand(tuple(shape)).reshape(-1)
+        return limit.to(like.dtype, copy=True).to(like.device).expand(tuple(shape)).reshape(-1)
     except RuntimeError:
         raise ValueError(
             f"{owner} has a limit of shape {tuple(limit.shape)}, which does not broadcast to its shape {tuple(shape)}."

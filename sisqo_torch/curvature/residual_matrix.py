@@ -7,7 +7,7 @@ from torch import Tensor
 
 from sisqo_torch.derivatives.linearization import Linearization
 from sisqo_torch.derivatives.rows import write_rows
-from sisqo_torch.linalg.roots import ColumnRoot, Root, RowRoot, lower_gram, shifted_cholesky
+from sisqo_torch.linalg.roots import ColumnRoot, Root, RowRoot, definite_cholesky, lower_gram
 from sisqo_torch.ranks import widest_dtype
 
 _SQUARES = 4  # a Gram matrix, its shifted copy, its factor and the factor's shifted copy
@@ -39,7 +39,7 @@ class ResidualMatrix(NamedTuple):
 
     def unexplained(self, values: Tensor, shift: float) -> Tensor:
         """Return what a fit with this λ leaves of each row of `values`, up to a common factor."""
-        factor = shifted_cholesky(self.gram, shift)[0]
+        factor = definite_cholesky(self.gram, shift)
         if self.rows is not None and self.is_exact:
             first = self.residuals.ranks.place(values.shape[1])[0]
             return torch.cholesky_solve(_gathered(values.T, self.residuals), factor)[first:][: values.shape[1]].T

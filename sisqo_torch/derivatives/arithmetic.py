@@ -1,7 +1,8 @@
 """Keeps the training loop's speed settings out of a step."""
 
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
+from functools import partial
 from typing import Any
 
 import torch
@@ -14,13 +15,17 @@ _FUSED_ATTENTION = (
 )
 _MATMULS = (_backends.cuda.matmul, _backends.mkldnn.matmul)
 _CPU_KERNELS = (*_MATMULS, _backends.mkldnn.conv, _backends.mkldnn.rnn)
+_CUDNN_KERNELS = (_backends.cudnn.conv, _backends.cudnn.rnn)
 
 
 class ExactArithmetic:
     """Turns off autocast and TF32, whose rounding would stall the solves, and kernels that lack a second derivative.
 
-    Gradient recording is off too. The switches are set directly, since torch's own context managers together cost
-    as much as a small network's forward pass.
+    Gradient recording is off too, and backward passes run in the caller's thread. Autograd's thread for a device
+    numbers the nodes that it records by its own count, so the order of sums would depend on what it did before.
+
+    The switches are set directly, since torch's own context managers together cost as much as a small network's
+    forward pass.
     """
 
     def __init__(self, device: torch.device) -> None:
@@ -33,14 +38,15 @@ class ExactArithmetic:
                 (recording := torch.inference_mode(False)).__enter__()
                 self._undo.append((recording.__exit__, (None, None, None)))
             self._switch(torch.set_grad_enabled, torch.is_grad_enabled(), False)
+            self._switch(torch.autograd.set_multithreading_enabled, torch.autograd.is_multithreading_enabled(), False)
             if torch.is_autocast_enabled(self._kind):
                 self._switch(lambda on: torch.set_autocast_enabled(self._kind, on), True, False)
             for is_enabled, enable in _FUSED_ATTENTION:
                 self._switch(enable, is_enabled(), False)
             self._switch(_backends.cuda.enable_math_sdp, _backends.cuda.math_sdp_enabled(), True)
             self._forbid_reduced_precision()
-            if self._kind == "cuda":  # cuDNN's RNNs have no second derivative, and its TF32 default cannot be put back
-                self._switch(lambda on: setattr(_backends.cudnn, "enabled", on), _backends.cudnn.enabled, False)
+            if self._kind == "cuda":
+                self._forbid_tf32_in_cudnn()
             self._undo.append((torch.compiler.set_stance("force_eager").__exit__, (None, None, None)))
         except BaseException:
             self.__exit__()
@@ -72,14 +78,30 @@ class ExactArithmetic:
             return
         self._undo += [(setattr, (k, "fp32_precision", own)) for k, own in _own_precisions((*_MATMULS, *reduced))]
         # torch has two switches for this, and refuses to read the older one while they disagree.
-        try:
-            older = torch.get_float32_matmul_precision()
-        except RuntimeError:
-            pass
-        else:
-            self._switch(torch.set_float32_matmul_precision, older, "highest")
+        with suppress(RuntimeError):
+            self._switch(torch.set_float32_matmul_precision, torch.get_float32_matmul_precision(), "highest")
         for kernel in reduced:
             kernel.fp32_precision = "ieee"
+
+    def _forbid_tf32_in_cudnn(self) -> None:
+        """Both switches are set here too, since a constraint that uses `cudnn.flags` reads the older one."""
+        if _backends.cudnn.conv.fp32_precision != "tf32":
+            return
+        self._undo += [(setattr, (k, "fp32_precision", own)) for k, own in _own_precisions(_CUDNN_KERNELS)]
+        with suppress(RuntimeError):
+            self._switch(partial(setattr, _backends.cudnn, "allow_tf32"), _backends.cudnn.allow_tf32, False)
+        for kernel in _CUDNN_KERNELS:
+            kernel.fp32_precision = "ieee"
+
+
+@contextmanager
+def without_cudnn() -> Iterator[None]:
+    """For recurrent layers, whose cuDNN kernels have no second derivative, and in `eval()` mode no first one."""
+    enabled, _backends.cudnn.enabled = _backends.cudnn.enabled, False
+    try:
+        yield
+    finally:
+        _backends.cudnn.enabled = enabled
 
 
 def _own_precisions(kernels: tuple[Any, ...]) -> list[tuple[Any, str]]:

@@ -1,4 +1,8 @@
-"""The one-time test of a constraint's derivatives against each other and against finite differences."""
+"""The one-time test of a constraint's derivatives against each other and against finite differences.
+
+The probes stay as near to the parameters as rounding allows. Outside its domain a function may trip an assertion on
+the device, after which the process can do nothing more there.
+"""
 
 import math
 from contextlib import suppress
@@ -10,13 +14,14 @@ from torch import Tensor
 from sisqo_torch.constraints.structure import label
 from sisqo_torch.derivatives.block import Block
 from sisqo_torch.derivatives.function import RECOMPUTE
+from sisqo_torch.derivatives.rounding import could_be_rounding, repeat_gaps, rounding_bound
 
 _WEIGHTINGS = 3
 _MOST_DIRECTIONS = 5
 _TOLERANCE = 0.02
-_WIDEST, _NARROWEST = 0.1, 1e-7  # finite difference widths, relative to the parameters
+_WIDEST, _NARROWEST = 0.01, 1e-7  # finite difference widths, relative to the parameters
 _OPT_OUT = "To go on regardless, pass options=Options(check_derivatives=False)."
-# The probes go where training may never go, so a factorization or an argument check that fails there is no fault.
+# The parameters may lie on the very edge of the domain, so a factorization or an argument check that fails is no fault.
 _outside_the_domain = suppress(RuntimeError, ValueError, AssertionError)
 
 
@@ -33,6 +38,7 @@ def check_derivatives(block: Block, x: Tensor, allow_steps: bool = False) -> boo
 
     def random_direction() -> Tensor:
         sizes = x.abs() + x.abs().mean().clamp_min(1e-2)
+        sizes = sizes.minimum(x.abs() / (2 * _WIDEST)).where(x != 0, sizes)  # many domains end at zero
         if (box := block.flat.box) is not None:  # the differences must fit within it
             sizes = box.shortened(x, _WIDEST * sizes).minimum(-box.shortened(x, -_WIDEST * sizes)) / _WIDEST
         return noise(len(x)).mul_(sizes)
@@ -42,13 +48,16 @@ def check_derivatives(block: Block, x: Tensor, allow_steps: bool = False) -> boo
     if not (block.c.isfinite().all() and slopes.isfinite().all()):
         return False
     _check_repeatable(block)
-    _check_recomputed(block, x + _WIDEST * direction, slopes)
+    widths = _widths(block.eps)
+    near = widths[0] if widths else 2 * block.eps
+    _check_recomputed(block, near * direction, weights[0], near * slopes[0])
     _check_forward_product(block, weights, direction, slopes)
 
     all_weights = weights
-    if allow_steps:
+    if allow_steps and widths:
+        rounding = 2 * block.eps * block.c.abs().clamp_min(1) + 4 * repeat_gaps(block)
         for _ in range(_MOST_DIRECTIONS):
-            weights = weights * ~_stays(block, x, random_direction())
+            weights = weights * ~_stays(block, x + block.eps ** (2 / 3) * random_direction(), rounding)
         slopes = _slopes(block, weights, direction)
     suspected = False
     for _ in range(_MOST_DIRECTIONS):
@@ -65,8 +74,14 @@ def check_derivatives(block: Block, x: Tensor, allow_steps: bool = False) -> boo
         suspected |= bool(error)
         direction = random_direction()
         slopes = _slopes(block, weights, direction)
-    _check_forward_product_at(block, direction.mul_(_WIDEST).add_(x), all_weights)
+    _check_forward_product_at(block, direction.mul_(near).add_(x), near, all_weights)
     return True
+
+
+def _widths(eps: float) -> list[float]:
+    """Ascending by a factor of four. A 16-bit dtype has none."""
+    first = 4 * max(eps ** (2 / 3), _NARROWEST)
+    return [first * 4**power for power in range(math.floor(math.log(_WIDEST / first, 4)) + 1)]
 
 
 def _slopes(block: Block, weights: Tensor, direction: Tensor) -> Tensor:
@@ -74,17 +89,17 @@ def _slopes(block: Block, weights: Tensor, direction: Tensor) -> Tensor:
     return torch.stack([torch.dot(block.transpose(w), direction) for w in weights])
 
 
-def _stays(block: Block, x: Tensor, direction: Tensor) -> Tensor:
+def _stays(block: Block, point: Tensor, rounding: Tensor) -> Tensor:
     """The rows that the least of moves leaves where they are."""
     with _outside_the_domain:
-        change = block.value_at(x + block.eps ** (2 / 3) * direction) - block.c
-        return change.abs() <= 2 * block.eps * block.c.abs().clamp_min(1)
+        return (block.value_at(point) - block.c).abs() <= rounding
     return torch.zeros_like(block.c, dtype=torch.bool)
 
 
 def _check_repeatable(block: Block) -> None:
-    change = (block.value_here() - block.c).abs().max()
-    if change > max(block.eps**0.5, 4 * block.eps) * block.c.abs().max() + 100 * block.eps:
+    gap = block.value_here() - block.c
+    change = gap.abs().max()
+    if change > block.eps**0.5 * block.c.abs().max() + 100 * block.eps and not could_be_rounding(block, gap):
         raise ValueError(
             f"{label(block.function.name)} is not deterministic: two calls at the same parameters differ by "
             f"{change.item():.1e}. Draw random points with torch's default generator, which is held fixed within a "
@@ -92,14 +107,15 @@ def _check_repeatable(block: Block) -> None:
         )
 
 
-def _check_recomputed(block: Block, point: Tensor, slopes: Tensor) -> None:
-    """A step function does not move either, and a view of a parameter is shared too. A stored result is both."""
+def _check_recomputed(block: Block, offset: Tensor, w: Tensor, slope: Tensor) -> None:
+    """A step function does not move either, and a view of a parameter is shared too. A stored result is both.
+
+    `slope` is the change that `offset` should make to wᵀc.
+    """
     stored = False
-    with _outside_the_domain, block.moved_to(point) as there:
-        stored = (
-            bool(slopes.any()) and torch.equal(there.c, block.c) and bool(_nodes(block.graph) & _nodes(there.graph))
-        )
-    if stored:
+    with _outside_the_domain, block.moved_to(block.x + offset) as there:
+        stored = bool(slope) and torch.equal(there.c, block.c) and bool(_nodes(block.graph) & _nodes(there.graph))
+    if stored and (there.graph is block.graph or slope.abs() > w.norm() * rounding_bound(block, w) / len(w) ** 0.5):
         raise ValueError(f"{label(block.function.name)} does not change when the parameters do. {RECOMPUTE}")
 
 
@@ -125,12 +141,17 @@ def _check_forward_product(block: Block, weights: Tensor, direction: Tensor, slo
         block.use_differences("Jv and Jᵀw disagree")
 
 
-def _check_forward_product_at(block: Block, point: Tensor, weights: Tensor) -> None:
-    """A layer that starts at zero hides the paths through it, so a second point is looked at too."""
+def _check_forward_product_at(block: Block, point: Tensor, distance: float, weights: Tensor) -> None:
+    """A layer that starts at zero hides the paths through it, so a second point is looked at too.
+
+    They are as faint there as its `distance` is short, which the direction makes up for.
+    """
+    hidden = block.transpose(weights[0]) == 0
 
     def direction() -> Tensor:  # holding it through the products would make this a run's peak of memory
         generator = torch.Generator(point.device).manual_seed(1)
-        return torch.empty_like(point).uniform_(-1, 1, generator=generator).mul_(point)
+        noise = torch.empty_like(point).uniform_(-1, 1, generator=generator).mul_(point)
+        return torch.where(hidden, noise / distance, noise, out=noise)
 
     with _outside_the_domain, block.moved_to(point) as there:
         slopes = torch.stack([torch.dot(there.transpose(w), direction()) for w in weights])
@@ -143,28 +164,29 @@ def _finite_difference_error(
 ) -> float | None:
     """Return 0 if differences confirm `slopes`, their relative error if they clearly do not, and otherwise None.
 
-    Curvature and rounding show as a gap between successive widths. Kinks, and ripples finer than any width, show as
-    autograd's own slopes jumping about. Differences are evidence only if the error is far beyond both.
+    The width grows only while rounding could be to blame. Curvature shows as a gap to a narrower difference. Kinks, and
+    ripples finer than any width, show as autograd's own slopes jumping about. Differences are evidence only if the
+    error is far beyond both.
     """
-    previous, width, least_doubt, evidence = None, _WIDEST, math.inf, None
-    while width >= max(10 * block.eps ** (2 / 3), _NARROWEST):
-        with _outside_the_domain:
-            change = block.value_at(x + width * direction) - block.value_at(x - width * direction)
-            central = weights @ change / (2 * width)
-            error, scale = (central - slopes).norm().item(), max(central.norm().item(), slopes.norm().item())
-            if error <= max(_TOLERANCE, 16 * block.eps) * scale < math.inf:
+
+    def central(width: float) -> Tensor:
+        return weights @ (block.value_at(x + width * direction) - block.value_at(x - width * direction)) / (2 * width)
+
+    rounding = None
+    with _outside_the_domain:
+        for width in _widths(block.eps):
+            found = central(width)
+            error, scale = (found - slopes).norm().item(), max(found.norm().item(), slopes.norm().item())
+            if error <= _TOLERANCE * scale < math.inf:
                 return 0.0
-            if previous is not None:
-                doubt = ((central - previous).norm() + block.eps * block.c.norm() / width).item()
-                if 4 * doubt < min(error, central.norm().item()) and doubt < least_doubt:
-                    least_doubt, evidence = doubt, (width, error, error / scale)
-            previous = central
-        width /= 4
-    if evidence is not None:
-        width, error, relative_error = evidence
-        with _outside_the_domain:
-            if 4 * _roughness(block, x, weights, width * direction, width * slopes) < width * error:
-                return relative_error
+            rounding = rounding or rounding_bound(block, weights[0])
+            if width * error < 4 * rounding:
+                continue
+            doubt = (found - central(width / 4)).norm().item()
+            if not 4 * doubt < min(error, found.norm().item()):
+                return None
+            is_rough = not 4 * _roughness(block, x, weights, width * direction, width * slopes) < width * error
+            return None if is_rough else error / scale
     return None
 
 

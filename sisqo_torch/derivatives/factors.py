@@ -7,7 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-_ENTRIES_AT_ONCE = 2**17  # temporaries of this size stay in the cache
+# Entries of a temporary. A CPU wants it to stay in the cache, and an accelerator wants few, large launches.
+_CPU_ENTRIES, _ACCELERATOR_ENTRIES = 2**17, 2**22
 
 
 class Plain(NamedTuple):
@@ -59,7 +60,8 @@ class Outer(NamedTuple):
         return slice(self.start, self.start + self.size)
 
     def _pieces(self, rows: Tensor, entries_per_row: int) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
-        count, whole = max(_ENTRIES_AT_ONCE // entries_per_row, 1), (rows, self.left, self.right)
+        entries = _CPU_ENTRIES if rows.is_cpu else _ACCELERATOR_ENTRIES
+        count, whole = max(entries // entries_per_row, 1), (rows, self.left, self.right)
         return iter([whole]) if len(rows) <= count else zip(*(part.split(count) for part in whole), strict=True)
 
     def add_product(self, v: Tensor, total: Tensor) -> None:

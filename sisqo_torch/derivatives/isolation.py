@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -10,6 +11,7 @@ from torch.nn.modules.module import register_module_forward_pre_hook
 from torch.nn.parallel import DistributedDataParallel
 
 from sisqo_torch import internals
+from sisqo_torch.derivatives.arithmetic import without_cudnn
 
 _NOTHING = nullcontext()
 
@@ -51,7 +53,8 @@ class ModuleShield:
     """Gives the modules that a function calls throwaway buffers, so that BatchNorm statistics stand still.
 
     A plain callable does not name its modules, so the first call is watched to find them. With `unwrap`, they also
-    run without DistributedDataParallel's communication and without the autocast that Accelerate builds into them.
+    run without DistributedDataParallel's communication and without the autocast that Accelerate builds into them, and
+    recurrent layers run without cuDNN.
     """
 
     def __init__(self, unwrap: bool) -> None:
@@ -85,6 +88,8 @@ class ModuleShield:
         def watch(called: nn.Module, _: object) -> None:
             if id(called) in seen:
                 return
+            if self._unwrap and isinstance(called, nn.RNNBase):  # too late to replace its `forward` for this call
+                undo.enter_context(without_cudnn())
             for module in called.modules():
                 if id(module) not in seen:
                     seen[id(module)] = module
@@ -96,13 +101,15 @@ class ModuleShield:
         self._modules = [module for module in seen.values() if internals.buffer_slots(module) or self._bypasses(module)]
         self.came_late = any("forward" in self._bypasses(module) for module in self._modules)
 
-    def _bypasses(self, module: nn.Module) -> dict[str, object]:
+    def _bypasses(self, module: nn.Module) -> dict[str, Any]:
         """The methods to replace in order to unwrap `module`."""
-        methods: dict[str, object] = {}
+        methods: dict[str, Any] = {}
         if self._unwrap and isinstance(module, DistributedDataParallel):
             methods.update(internals.SILENT_DDP)
         if self._unwrap and "_original_forward" in vars(module):  # Accelerate's
             methods.update(forward=module._original_forward)
+        if self._unwrap and isinstance(module, nn.RNNBase):
+            methods.update(forward=without_cudnn()(methods.get("forward", module.forward)))
         return methods
 
     def _cover(self, module: nn.Module, undo: ExitStack) -> None:

@@ -9,12 +9,13 @@ import torch
 from torch import Tensor
 
 from sisqo_torch import internals
-from sisqo_torch.constraints.limits import Limits, over_rows
+from sisqo_torch.constraints.limits import Limits
 from sisqo_torch.derivatives.block import Block
 from sisqo_torch.derivatives.check import check_derivatives
 from sisqo_torch.derivatives.constraint_set import ConstraintSet
 from sisqo_torch.derivatives.factors import Factors, Plain
 from sisqo_torch.derivatives.isolation import RandomState
+from sisqo_torch.derivatives.rounding import could_be_rounding, rounding_bound
 from sisqo_torch.derivatives.sampling import EstimatedBlock, Sampler
 from sisqo_torch.flat import FlatParameters
 from sisqo_torch.ranks import ALONE, Ranks, widest_dtype
@@ -49,6 +50,7 @@ class Linearization:
     ) -> None:
         self.flat, self.ranks, self.x = flat, ranks, flat.values() if x is None else x
         self.products = 0
+        self.measured_noise = 0.0  # the norm by which the scaled rows vary from call to call, if that is known
         self.last_trial: tuple[Tensor, Tensor] | None = None  # of `value_after`: the step and the value
         self._end: tuple[Tensor, Tensor] | None = None
         self.factors: list[Factors] = []  # one for each block, after `factor`
@@ -92,7 +94,7 @@ class Linearization:
     def _limits(self, blocks: list[Block | EstimatedBlock]) -> Limits | None:
         if not self.constraints.has_limits:
             return None
-        found = [pair for block in blocks for pair in over_rows(block.function.declaration, block.leaves, self.x)]
+        found = self.constraints.limits_over([block.leaves for block in blocks], self.x)
         return Limits(self.join([pair.lower for pair in found]), self.join([pair.upper for pair in found]))
 
     def mark_pressing(self, sides: Tensor | None) -> None:
@@ -102,6 +104,7 @@ class Linearization:
         self.pressing = equal | (self.c != 0)
         if sides is not None:
             self.pressing |= sides[: len(equal)] != 0
+        self.pressing = self.ranks.common(self.pressing)
         if self.row_count > _LEAST_WORKING_ROWS:
             fixed, count = map(round, self.ranks.read([mask.sum().to(self.x.dtype) for mask in (equal, self.pressing)]))
             self.working_count = min(fixed + max(_SPARE_ROWS * (count - fixed), _LEAST_WORKING_ROWS), self.row_count)
@@ -124,6 +127,23 @@ class Linearization:
 
     def estimated_spans(self) -> list[tuple[EstimatedBlock, slice]]:
         return [(block, rows) for block, rows in self.spans() if isinstance(block, EstimatedBlock)]
+
+    def rounding_in(self, change: Tensor, scale: Tensor | None = None) -> Tensor:
+        """Mark the rows of the functions whose part of `change`, between two calls at one point, is only rounding."""
+        marks = torch.zeros_like(change, dtype=torch.bool)
+        with self.ranks.together():
+            for block, rows in self.spans():
+                own, factors = change[rows], 1.0 if scale is None else scale[rows]
+                if isinstance(block, Block) and own.any():
+                    marks[rows] = (own * factors).norm() <= rounding_bound(block, own, factors)
+        return marks
+
+    def differs_from(self, values: Tensor) -> bool:
+        """Whether these values, from this very point, are too far from its own to be rounding, on any rank."""
+        with self.ranks.together():
+            exact = [(block, rows) for block, rows in self.spans() if isinstance(block, Block)]
+            same = all(could_be_rounding(block, values[rows] - block.c) for block, rows in exact)
+        return bool(self.ranks.agree(not same)[0])
 
     def standard_errors(self) -> Tensor:
         errors = [torch.zeros_like(b.c) if isinstance(b, Block) else b.variance.sqrt() for b in self.blocks]

@@ -36,7 +36,7 @@ class PointGraph:
         self._found: Layers = find_layers(rows, flat.tensors)
         if not self._found.uses or sum(flat.sizes[other] for other in self._found.others) > _MOST_OTHER_ENTRIES:
             raise NoStructure("it uses parameters outside linear layers")
-        self._signature: list[object] = [len(rows), flat.sizes, *self._found.others]
+        self._signature: list[object] = [len(rows), flat.sizes, flat.device, flat.dtype, *self._found.others]
         self._signature += [(*use[:2], None if use.inputs is None else use.inputs.shape) for use in self._found.uses]
 
     def factored(self, known: Structure | None) -> tuple[Factors, Structure]:

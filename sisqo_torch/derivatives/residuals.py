@@ -70,9 +70,11 @@ class Residuals:
 
 
 def check_same_batch(residuals: Linearization) -> None:
-    gap = residuals.value_at(residuals.x) - residuals.c
+    again = residuals.value_at(residuals.x)
+    gap = again - residuals.c
     change, square = residuals.ranks.read([torch.dot(gap, gap), torch.dot(residuals.c, residuals.c)])
-    if change > residuals.eps * square + (100 * residuals.eps) ** 2 * residuals.row_count:
+    tolerance = residuals.eps * square + (100 * residuals.eps) ** 2 * residuals.row_count
+    if change > tolerance and residuals.differs_from(again):
         raise ValueError(
             "The closure changes its batch within a step: two calls at the same parameters gave different residuals. "
             "It is called several times in a step, so draw the batch before step(), and let the closure use that."

@@ -94,6 +94,7 @@ def scale(
     if not math.isfinite(c_norm + b_norm):
         raise NotFinite
     noise = here.eps * (x_norm * math.sqrt(here.working_count / len(here.x)) + 2 * c_norm)
+    noise = max(noise, here.measured_noise)
     if held.age and route.is_stale(error[0] / (y_norm or math.inf) if error else None, c_norm, noise):
         route.age = None
         return scale(route, here, variables, rates, gradient, y, force, left_alone)

@@ -89,7 +89,7 @@ class Dense(Route):
             self.lengths, self.lengths_step = probes.norm(dim=0) / _PROBES**0.5, here.seed
         room = torch.minimum(here.limits.upper - here.values, here.values - here.limits.lower)
         distances = (room / self.lengths).nan_to_num_(0.0).masked_fill_(here.pressing, -math.inf)
-        return distances.topk(count, largest=False).indices.sort().values
+        return here.ranks.common(distances.topk(count, largest=False).indices.sort().values)
 
     def held(self, here: Linearization, variables: Variables) -> Held:
         assert self.matrix is not None

@@ -60,7 +60,7 @@ def _one_by_one(solve: Solve, found: Found, ranks: Ranks) -> Iterator[Found]:
     while True:
         if found.any_leaving:  # go from multipliers of the right sign towards these, as far as keeps them so
             reach = torch.where(found.leaving, duals / (duals - found.duals), 1.0)
-            share = -ranks.read(maxima=[-torch.cat([reach, reach.new_ones(1)]).min()])[0]
+            share = -ranks.highest(-torch.cat([reach, reach.new_ones(1)]).min())
             first = found.leaving & (reach <= share)
             sides, duals = found.sides.masked_fill(first, 0), duals.lerp(found.duals, share).clamp_min_(0) * ~first
         else:
@@ -70,4 +70,4 @@ def _one_by_one(solve: Solve, found: Found, ranks: Ranks) -> Iterator[Found]:
 
 
 def _is_largest(values: Tensor, ranks: Ranks) -> Tensor:
-    return values.abs() >= ranks.read(maxima=[largest(values)])[0]
+    return values.abs() >= ranks.highest(largest(values))

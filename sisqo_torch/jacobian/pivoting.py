@@ -62,7 +62,7 @@ class Pivoting:
             moves[rows:] = self._variables.to_parameters(data.b)[self._box.places].mul_(-data.hessian.t)
         crossed = self._past_limits(moves).sign_()
         sides = torch.where(crossed != 0, crossed, sides * self._gaps(sides).isfinite())
-        return sides.masked_fill_(self.fixed, 1)
+        return data.ranks.common(sides.masked_fill_(self.fixed, 1))
 
     def _gaps(self, sides: Tensor) -> Tensor:
         return torch.where(sides > 0, self._above, self._below)
@@ -93,6 +93,7 @@ class Pivoting:
         return self._posed
 
     def _solved(self, sides: Tensor, mu: float) -> Found:
+        sides = self._problem.data.ranks.common(sides)
         by_gram = self._problem.solver.factored and self._box is None and self._problem.data.hessian.product is None
         duals, moves = self._from_gram(sides, mu) if by_gram else self._from_products(sides, mu)
         duals = duals * sides
@@ -148,4 +149,4 @@ class Pivoting:
         self.is_settled = not best.error
         self.multipliers = (best.duals * best.sides)[: self._rows] if self.is_settled else None
         # The next step's search starts from here, and would otherwise fail in the same way.
-        return without_worst(best, ranks) if best.sides is sides and best.any_leaving else best.sides
+        return ranks.common(without_worst(best, ranks)) if best.sides is sides and best.any_leaving else best.sides

@@ -39,6 +39,11 @@ def affordable_rows(here: Linearization, form: AsMatrix, budget: int) -> int:
     return int(min(wanted, 0.9 * budget / (8 * form.row_entries + 40 * wanted)))
 
 
+def _running_sums(chances: Tensor) -> Tensor:
+    """In fixed point, since CUDA adds floats up in an order that varies, and the sample would vary with it."""
+    return (chances * 2.0**36).long().cumsum(0).to(chances.dtype).div_(2.0**36)
+
+
 class SampledRows(Route):
     name, reported = "sampled_rows", "matrix_free"
 
@@ -60,8 +65,8 @@ class SampledRows(Route):
         chances = torch.full_like(here.c, 2.0) if some is None else some  # more than certain, whatever the rounding
         generator = torch.Generator(here.x.device).manual_seed(here.seed + ranks.sharded * (ranks.rank << 24))
         # Evenly spaced draws along the rows give the planned number of them, and no clusters.
-        marks = chances.cumsum(0).add_(torch.empty_like(chances[:1]).uniform_(generator=generator)).floor_()
-        chosen = (marks.diff(prepend=marks.new_zeros(1)) > 0).nonzero()[:, 0]
+        marks = _running_sums(chances).add_(torch.empty_like(chances[:1]).uniform_(generator=generator)).floor_()
+        chosen = ranks.common(marks.diff(prepend=marks.new_zeros(1)) > 0).nonzero()[:, 0]
         weights, (first, count) = chances[chosen].clamp_max(1).rsqrt(), ranks.place(len(chosen))
         wide = widest_dtype(here.x.device)
         assert self.row_scale is not None

@@ -60,16 +60,30 @@ def _divided(rows: Tensor, triangle: Tensor, upper: bool) -> Tensor:
     return torch.linalg.solve_triangular(triangle, torch.atleast_2d(rows), upper=upper, left=False).view_as(rows)
 
 
-def _shifted(matrix: Tensor, shift: float) -> Tensor:
+def _shifted(matrix: Tensor, shift: float | Tensor) -> Tensor:
     matrix = matrix.clone()
     matrix.diagonal().add_(shift)
     return matrix
 
 
-def shifted_cholesky(gram: Tensor, shift: float) -> tuple[Tensor, Tensor]:
+def shifted_cholesky(gram: Tensor, shift: float | Tensor) -> tuple[Tensor, Tensor]:
     """Return the lower factor, and a scalar that is not zero if there is none. Only the lower triangle is read."""
     factor, failure = torch.linalg.cholesky_ex(_shifted(gram, shift))
     return factor, failure.to(gram.dtype)
+
+
+def definite_cholesky(gram: Tensor, shift: float | Tensor) -> Tensor:
+    """The same for a matrix that is positive semidefinite but for rounding. The shift rises until there is a factor.
+
+    It reads the host. A matrix that is not finite gives NaN.
+    """
+    while True:
+        factor, failure = shifted_cholesky(gram, shift)
+        if not failure:
+            return factor
+        if not (gram.isfinite().all() and shift < math.inf):
+            return torch.full_like(gram, math.nan)
+        shift = 10 * shift + torch.finfo(gram.dtype).tiny
 
 
 def shifted_inverses(gram: Tensor) -> Callable[[float], Operator]:
@@ -77,9 +91,7 @@ def shifted_inverses(gram: Tensor) -> Callable[[float], Operator]:
 
     @cache
     def inverse(shift: float) -> Operator:
-        matrix, limits = gram.clone(), torch.finfo(gram.dtype)
-        matrix.diagonal().add_((4 * limits.eps * (gram.trace() + 1)).clamp_min(shift))
-        factor = torch.linalg.cholesky_ex(matrix).L
+        factor = definite_cholesky(gram, (4 * torch.finfo(gram.dtype).eps * (gram.trace() + 1)).clamp_min(shift))
         return lambda w: torch.cholesky_solve(torch.atleast_2d(w).T, factor).T.view_as(w)
 
     return inverse

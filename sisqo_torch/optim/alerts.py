@@ -3,6 +3,8 @@
 import math
 from collections.abc import Callable
 
+from torch import Tensor
+
 from sisqo_torch.constraints.structure import label
 from sisqo_torch.jacobian.assembly import Scaled
 from sisqo_torch.optim.diagnosis import Row, worst_row
@@ -19,7 +21,7 @@ _LIMITED_STEPS = 20
 _OVERPOWERED_STEPS = 200  # a fit often comes back within a hundred,
 _LATE_WEIGHT = 12  # but not once the run is ending
 _COLLAPSE = 1e-8
-_PROBED_AT = (32, 256, 2048)  # steps at full strength after which a few evaluations look for a degenerate row
+_PROBED_AT = (32, 64, 128, 256, 512, 2048)  # steps at full strength after which a degenerate row is looked for
 _KINK_INTERVAL = 25  # steps; iterates that cross a kink to and fro are near it only some of the time
 _MOST_PROBED = 8  # tensors
 
@@ -62,8 +64,9 @@ class Alerts(Part):
     strict_steps = Kept("strict_steps", 0)
     given = Kept[tuple[str, ...]]("warnings", ())
 
-    def __init__(self, state: State, scaled: Scaled, fit_is_lost: bool, decay: float) -> None:
+    def __init__(self, state: State, scaled: Scaled, step: Tensor | None, fit_is_lost: bool, decay: float) -> None:
         super().__init__(state)
+        self._step = step
         self._scaled, self._here, self._fit_is_lost, self._decay = scaled, scaled.linearization, fit_is_lost, decay
 
     def watch(self, report: Report, predicted_norm: float, first_tau: float) -> str | None:
@@ -128,17 +131,16 @@ class Alerts(Part):
         return None
 
     def _diagnosed(self, name: str) -> tuple[str, str] | None:
-        if not self._holds(Row.only_touches_zero, name):
-            return None
-        kinked = self._holds(lambda row: row.rises_straight() or row.has_kink(), name)
-        return "kink" if kinked else "degenerate", name
+        if self._holds(Row.is_a_square, name):
+            return "degenerate", name
+        return ("kink", name) if self._holds(Row.is_a_norm, name) else None
 
     def _holds(self, test: Callable[[Row], bool], name: str) -> bool:
         """Whether it does on any rank."""
         try:
-            row = worst_row(self._here, name)
+            row = None if self._step is None else worst_row(self._here, name, self._step)
             holds = row is not None and test(row)
-        except Exception:  # the probe left the function's domain, which is no fault of this step
+        except Exception:  # a probe may need a derivative that the function lacks, which is no fault of this step
             holds = False
         return bool(self._here.ranks.agree(holds)[0])
 

@@ -1,4 +1,9 @@
-"""Why a row of c will not go to zero, from a few evaluations along its own gradient. Nothing here communicates."""
+"""Why a row of c will not go to zero, from a few evaluations along the last step. Nothing here communicates.
+
+A probe anywhere else could leave the function's domain, and on a device that may end the process.
+"""
+
+import math
 
 import torch
 from torch import Tensor
@@ -7,84 +12,80 @@ from sisqo_torch.derivatives.block import Block
 from sisqo_torch.derivatives.linearization import Linearization
 
 _NEAR = 1e-2  # of ‖x‖: a linear prediction over a longer way says little
-_KINK, _BISECTIONS = 0.3, 4  # the former is a jump over the gradient's length
-_STRAIGHT = 1.5  # the slope's growth over twice the way: none for |·|, and twofold or more for a square
+_TURN, _BISECTIONS = 0.3, 4  # the former is a change of the gradient over its length
+_SQUARE = 0.4  # c·c″/c′² along the gradient, which is at least ½ for a sum of squares, and vanishes with any other c
 
 
 class Row:
-    """The row with the largest violation in a stretch of a block."""
+    """The row with the largest violation in a stretch of a block, between x and x + step."""
 
-    def __init__(self, block: Block, c: Tensor, rows: slice, x: Tensor) -> None:
-        self._block, self._x, self._size = block, x, max(x.norm().item(), 1.0)
-        self._index = rows.start + int(c[rows].abs().argmax())
+    def __init__(self, block: Block, c: Tensor, rows: slice, step: Tensor) -> None:
+        self._block, self._step, self._index = block, step, rows.start + int(c[rows].abs().argmax())
         self._unit = torch.zeros_like(block.c)
         self._unit[self._index] = 1
-        self._value, self._gradient = c[self._index].item(), block.transpose(self._unit)
-        self._limit = (block.c[self._index] - c[self._index]).item()
-        self._slope = self._gradient.norm().item()
-
-    def _downhill(self, length: float) -> Tensor:
-        point = torch.add(self._x, self._gradient, alpha=-length / self._slope * (1 if self._value > 0 else -1))
-        if not torch.equal(self._block.flat.inside(point), point):
-            raise ValueError("The probe is outside the bounds.")
-        return point
-
-    def only_touches_zero(self) -> bool:
-        """Whether its zero is near, and it turns back there: so it is with a square, a norm or |·|.
-
-        One of several sorted values only levels off, as the next takes its place.
-        """
-        if not 0 < abs(self._value) < _NEAR * self._size * self._slope < float("inf"):
-            return False
-        # The longer ways rule out rounding, and the shorter ones a curve that crosses zero twice.
-        newton = self._newton
-        lengths = [newton * factor for factor in (1.5, 4, 16, 128, 1024) if newton * factor < self._size]
-        return all(self._share_left(length) > 0 for length in lengths) and self._share_left(16 * newton) > 2
-
-    def rises_straight(self) -> bool:
-        """Whether it does past its turn, as a sum of many |·| does, though no one of their kinks stands out."""
-        near, middle, far = (self._share_left(factor * self._newton) for factor in (4, 8, 16))
-        return (far - middle) / 8 < _STRAIGHT * (middle - near) / 4
+        self._value, self._first, self._last = c[self._index].item(), block.transpose(self._unit), self._gradient_at(1)
+        self._slope, self._turn = self._first.norm().item(), self._first.dist(self._last).item()
 
     @property
-    def _newton(self) -> float:
-        """The way to its zero, were it linear."""
-        return max(abs(self._value) / self._slope, self._block.eps * self._size)
+    def _turns(self) -> bool:
+        return bool(self._value) and 0 < _TURN * self._slope < self._turn < math.inf
 
-    def _share_left(self, length: float) -> float:
-        return (self._block.value_at(self._downhill(length))[self._index].item() - self._limit) / self._value
+    @property
+    def _turns_near_zero(self) -> bool:
+        return self._turns and abs(self._value) < _NEAR * max(self._block.x.norm().item(), 1.0) * self._slope
+
+    def is_a_square(self) -> bool:
+        """Whether its gradient turns smoothly, and vanishes with its value."""
+        if not self._turns_near_zero:
+            return False
+        if self._hessian_product(self._step).dist(self._last - self._first) > self._turn / 2:
+            return False
+        direction = self._first / self._slope
+        return self._value * torch.dot(direction, self._hessian_product(direction)).item() > _SQUARE * self._slope**2
+
+    def is_a_norm(self) -> bool:
+        """Whether it swings around the tip of a cone, or crosses many kinks of which none stands out."""
+        if not self._turns_near_zero:
+            return False
+        if self._turn > self._slope and not getattr(self._block.function.declaration, "has_limits", False):
+            return self._block.value_at(self._block.x + self._step)[self._index].item() * self._value > 0
+        # Sorted values that meet at their limit are curved or have a single kink, and do no harm.
+        return self._hessian_product(self._step).norm().item() < self._turn / 100 and not self.has_kink()
+
+    def _hessian_product(self, v: Tensor) -> Tensor:
+        block, function, flat = self._block, self._block.function, self._block.flat
+
+        def product() -> Tensor:
+            row = function.call(function.inputs(), block.x).rows[self._index]
+            parts = torch.autograd.grad(row, flat.tensors, create_graph=True, allow_unused=True)
+            if not (slope := torch.dot(flat.flatten(parts), v)).requires_grad:
+                return torch.zeros_like(v)
+            return flat.flatten(torch.autograd.grad(slope, flat.tensors, retain_graph=True, allow_unused=True))
+
+        return function.isolated(block.random, product)
 
     def has_kink(self) -> bool:
-        """Whether its gradient jumps nearby, on either side."""
-        if not (self._value and 0 < self._slope < float("inf")):
-            return False
-        return any(self._jumps_within(side * _NEAR * self._size) for side in (1, -1))
-
-    def _jumps_within(self, length: float) -> bool:
-        """Bisect towards the larger change. That of a smooth gradient shrinks with the interval."""
-        (near, first), (far, last) = (0.0, self._gradient), (length, self._gradient_at(length))
-        least = max(_KINK * self._slope, first.dist(last).item() / 2)
-        for _ in range(_BISECTIONS):
-            if not first.dist(last) > least:
-                return False
+        """Bisect towards the larger change of its gradient. That of a smooth one shrinks with the interval."""
+        (near, first), (far, last) = (0.0, self._first), (1.0, self._last)
+        for _ in range(_BISECTIONS * self._turns):
             gradient = self._gradient_at(middle := (near + far) / 2)
             if gradient.dist(last) < gradient.dist(first):
                 far, last = middle, gradient
             else:
                 near, first = middle, gradient
-        return bool(first.dist(last) > least)
+        return self._turns and first.dist(last).item() > max(_TURN * self._slope, self._turn / 2)
 
-    def _gradient_at(self, length: float) -> Tensor:
-        with self._block.moved_to(self._downhill(length)) as there:
+    def _gradient_at(self, share: float) -> Tensor:
+        with self._block.moved_to(torch.add(self._block.x, self._step, alpha=share)) as there:
             return there.transpose(self._unit).clone()
 
 
-def worst_row(here: Linearization, name: str) -> Row | None:
+def worst_row(here: Linearization, name: str, step: Tensor) -> Row | None:
     """Return the most violated row of the tensor that reports call `name`."""
     for block, rows in here.spans():
         first = 0
         for leaf in block.leaves:
             if leaf.size and (leaf.name or "constraint") == name and isinstance(block, Block):
-                return Row(block, here.c[rows], slice(first, first + leaf.size), here.x)
+                return Row(block, here.c[rows], slice(first, first + leaf.size), step)
             first += leaf.size
     return None

@@ -9,6 +9,7 @@ import torch.distributed as dist
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
+from sisqo_torch import internals
 from sisqo_torch.constraints.declarations import Constraints
 from sisqo_torch.curvature.base import Curvature, Point
 from sisqo_torch.curvature.gauss_newton import GaussNewton
@@ -86,7 +87,7 @@ class RestoringMethod(Method):
         return Curvature(self.state, self.groups)
 
 
-class SISQOGaussNewton(ConstrainedOptimizer):
+class SISQOGaussNewton(ConstrainedOptimizer, internals.RefusesLossScaling):
     """`SISQO`'s step with H = AᵀA + λI, for a loss that is the sum of squares of residuals with the Jacobian A.
 
     λ adapts by itself, and no scheduler is needed. Use float64 for more than about four digits.
@@ -105,6 +106,11 @@ class SISQOGaussNewton(ConstrainedOptimizer):
     """
 
     _name = "SISQOGaussNewton"
+    _scaling_refusal = (
+        "SISQOGaussNewton cannot run under a GradScaler: it differentiates the residuals itself, in the parameters' "
+        "own precision, so there is no loss to scale. Call optimizer.step(closure) directly, or in Lightning or Fabric "
+        'choose precision="32-true" or "64-true".'
+    )
 
     def __init__(
         self,

@@ -53,7 +53,10 @@ def check_agreement(linearization: Linearization, gradient: Tensor | None) -> No
     for name, spread in spreads.items():
         # Near a solution c is little but the rounding of larger terms, for whose size the parameters stand in.
         size = spread.norm + (spreads["parameters"].norm if name == "constraints" else 0.0)
-        if spread.length_gap or spread.value_gap > _ROUNDINGS * eps * size:
+        apart = spread.value_gap > _ROUNDINGS * eps * size
+        if apart and name == "constraints" and not spread.length_gap:  # the terms may be larger still
+            apart = linearization.differs_from(ranks.share(linearization.values.clone()))
+        if spread.length_gap or apart:
             raise ValueError(
                 f"The {name} differ between ranks. {_REMEDIES[name]} "
                 'If the ranks train separate models, pass distributed="off".'

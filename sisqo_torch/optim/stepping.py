@@ -186,7 +186,7 @@ class _Attempt:
         costs_loss = report.active_rows or report.estimates  # such rows are bound to oppose it
         fit_is_lost = not costs_loss and (self.opposition.overpowers(gentle_start.forced) or gentle_start.ends_strained)
         decay = min(ended.boost * method.decay, gentle_start.steady_decay)
-        alerts = Alerts(method.state, ended.scaled, fit_is_lost, decay)
+        alerts = Alerts(method.state, ended.scaled, ended.move.step, fit_is_lost, decay)
         return alerts.watch(report, ended.predicted_norm, method.options.merit_parameter * method.watches_merit)
 
 

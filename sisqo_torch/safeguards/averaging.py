@@ -10,6 +10,7 @@ from torch import Tensor
 
 from sisqo_torch.curvature.gauss_newton import GaussNewton
 from sisqo_torch.derivatives.linearization import Linearization
+from sisqo_torch.safeguards.continuity import RECHECK_EVERY
 from sisqo_torch.state import Kept, Part
 
 _RATE = 0.2  # of the running means; that of the evidence then strays by a third when nothing is gained
@@ -26,6 +27,7 @@ class Averaging(Part):
     jitter = Kept("held_out_change", 0.0)
     noise = Kept("noise_share", 0.0)
     last = Kept[tuple[Tensor, Tensor] | None]("last_start_and_residuals", None, "parameters", "dtype")
+    fresh_batches = Kept("fresh_batches_in_a_row", 0)
     _is_fresh = False
 
     @property
@@ -42,6 +44,10 @@ class Averaging(Part):
         gap = r - reached if r.shape == reached.shape else r
         change, square = ranks.read([torch.dot(gap, gap), torch.dot(r, r)])
         self._is_fresh = change > math.sqrt(residuals.eps) * square > 0
+        if self._is_fresh and self.fresh_batches % RECHECK_EVERY == 0:
+            gap = gap.masked_fill(residuals.rounding_in(gap), 0)
+            self._is_fresh = ranks.read([torch.dot(gap, gap)])[0] > 0
+        self.fresh_batches = self.fresh_batches + 1 if self._is_fresh else 0
         if not self._is_fresh:
             self.span = 1.0
             return

@@ -15,7 +15,7 @@ from sisqo_torch.jacobian.assembly import Scaled
 from sisqo_torch.jacobian.force import updated_force
 from sisqo_torch.jacobian.products import Matrix
 from sisqo_torch.jacobian.route import CACHED, same_rates
-from sisqo_torch.linalg.roots import shifted_cholesky
+from sisqo_torch.linalg.roots import definite_cholesky
 from sisqo_torch.ranks import Ranks
 from sisqo_torch.safeguards.active_set import Done
 from sisqo_torch.safeguards.tracking import MOST_SHARE, is_surely_far
@@ -47,7 +47,7 @@ class Coasting(Part):
         if done.normal.length**2 > done.direction.measures.uu or is_surely_far(scaled.linearization):
             return 0  # a long way to the limits needs the next batches' say
         assert scale is not None and dual_force is not None
-        basis = torch.linalg.solve_triangular(shifted_cholesky(gram, posed.mu)[0], jacobian.entries, upper=False)
+        basis = torch.linalg.solve_triangular(definite_cholesky(gram, posed.mu), jacobian.entries, upper=False)
         self.course = updated_force(force, dual_force, scale), scale, basis.to(scale), done.normal.v.to(scale)
         self.rates, self.steps_left = groups.ratios, steps
         return steps

@@ -1,7 +1,8 @@
 """Notices that c is no longer the function it was: its points were redrawn, or it depends on a batch or on dropout.
 
 The last step's trial point is the witness. If c is not where that trial said it would be, c is evaluated there once
-more, which tells a changed function from parameters that something else has moved.
+more, which tells a changed function from parameters that something else has moved. A difference that rounding accounts
+for is no change: it sets the noise of c, which is then measured at every step for as long as it matters.
 """
 
 import math
@@ -27,6 +28,7 @@ _EXPLAINED = 3.0  # times the size of a change
 _NOISY_STEPS, _WEAK_EVIDENCE = 30, 0.2
 _LARGE = 1e-2  # a change that takes this share of a typical parameter to undo
 _MANY_ROWS = 32
+RECHECK_EVERY = 32  # changes in a row; to rule out rounding costs about as much as a step
 _PERSISTENT = 0.25  # of the largest mean change; that between redrawn points has fallen much further by then
 
 
@@ -89,11 +91,22 @@ class Continuity(Fixed):
     witness = Kept[tuple[Tensor, Tensor, Tensor | None] | None]("witness", None, *_TIES)  # x, c, and the rows' scale
     last_norm = Kept("last_constraint_norm", 0.0)  # stands in for a change that cannot be measured
     tolerances = Kept("witness_tolerances", (0.0, 0.0), *_TIES)  # at the witness itself, and at the iterate
+    noise = Kept("measured_noise", 0.0, *_TIES)  # 0 unless it exceeds what the size of the parameters explains
 
     def compare(self, here: Linearization) -> None:
         if self.witness is not None and here.has_exact_rows:
+            if self.noise:
+                self._follow_noise(here, self.witness[2])
             gap = self._from_witness(here.values)
             here.ranks.later([torch.dot(gap, gap)], lambda square: self._confirm(here, math.sqrt(square)))
+
+    def _follow_noise(self, here: Linearization, scale: Tensor | None) -> None:
+        gap = here.value_at(here.x) - here.values
+
+        def receive(norm: float) -> None:
+            here.measured_noise = self.noise = max(_FADING * self.noise, min(_ROUNDING * self.noise, norm))
+
+        here.ranks.later([(gap if scale is None else gap.mul_(scale)).norm()], receive)
 
     def _from_witness(self, c: Tensor) -> Tensor:
         assert self.witness is not None
@@ -104,15 +117,25 @@ class Continuity(Fixed):
         if not gap > self.tolerances[1]:
             return
         assert self.witness is not None
-        jump = self._from_witness(here.value_at(self.witness[0]))
+        point, value, scale = self.witness
+        again = here.value_at(point)
+        jump = self._from_witness(again)
         last = torch.zeros_like(jump) if self.jump is None else self.jump
-        noise = jump if here.limits is None else jump * _may_be_noise(here)
-        square, overlap, last_square, size = here.ranks.read([jump @ jump, jump @ last, last @ last, noise @ noise])
+        noisy = jump if here.limits is None else jump * _may_be_noise(here)
+        square, overlap, last_square, size = here.ranks.read([jump @ jump, jump @ last, last @ last, noisy @ noisy])
         if not self.tolerances[0] ** 2 < square < math.inf:
             return
         if overlap > _SMOOTH * math.sqrt(square * last_square) and square < 4 * last_square:
             self.jump = jump
-        elif self.keeps_changing:
+            return
+        if not self.keeps_changing or self.state.shared["steps"] % RECHECK_EVERY == 0:
+            rounding = jump * here.rounding_in(again - value, scale)
+            jump = jump - rounding
+            square, rounding_square = here.ranks.read([jump @ jump, rounding @ rounding])
+            here.measured_noise = self.noise = max(self.noise, math.sqrt(rounding_square))
+            if square <= self.tolerances[0] ** 2:
+                return
+        if self.keeps_changing:
             self.count(Change(jump, math.sqrt(size)))
         else:
             raise Change(jump, math.sqrt(size))
@@ -144,7 +167,7 @@ class Continuity(Fixed):
         self.tolerances = _ROUNDING * scaled.noise, _ROUNDING * scaled.noise + reach * move.error * move.corrected
 
     def learn(self, scaled: Scaled, normal: Normal, strict: bool) -> None:
-        self.last_norm = scaled.c_norm
+        self.last_norm, self.noise = scaled.c_norm, self.noise if self.noise >= scaled.noise else 0.0
         self.frequency, self.peak = self.frequency * _FADING, max(self.peak, self.size)
         if not self.keeps_changing or self.size < max(_LARGE * scaled.typical, _PERSISTENT * self.peak):
             self.futile = max(self.futile - 1, 0)

@@ -34,7 +34,7 @@ BLOCKS = {
 )
 def test_products_columns_and_overlaps_are_those_of_the_scaled_rows(names, in_pieces, device64, monkeypatch):
     if in_pieces:
-        monkeypatch.setattr(factors, "_ENTRIES_AT_ONCE", 500)
+        monkeypatch.setattr(factors, "_CPU_ENTRIES", 500)
     net = wide_net(device64)
     x = torch.randn(len(names), 40, 2, dtype=torch.float64, device=device64)
     blocks = [lambda name=name, x=points: BLOCKS[name](net, x) for name, points in zip(names, x, strict=True)]

@@ -273,7 +273,7 @@ def test_a_constraint_may_set_the_cudnn_flags_inside_a_cuda_step():
     cudnn = torch.backends.cudnn
     before = cudnn.enabled, cudnn.allow_tf32, cudnn.conv.fp32_precision
     with ExactArithmetic(torch.device("cuda")):
-        assert not cudnn.enabled
+        assert cudnn.enabled and not cudnn.allow_tf32 and cudnn.conv.fp32_precision == "ieee"
         with cudnn.flags(enabled=False):
             pass
     assert (cudnn.enabled, cudnn.allow_tf32, cudnn.conv.fp32_precision) == before
