@@ -1,4 +1,5 @@
 import sys
+from contextlib import contextmanager
 
 import pytest
 import torch
@@ -6,6 +7,49 @@ import torch
 torch.set_num_threads(1)
 
 DEVICES = ["cpu", *(["cuda"] if torch.cuda.is_available() else []), *(["mps"] if torch.mps.is_available() else [])]
+
+
+# The `test` extra installs them all. Any other missing module is an error.
+OPTIONAL = {
+    "casadi",
+    "cooper",
+    "filelock",
+    "lightning",
+    "optiprofiler",
+    "peft",
+    "sklearn",
+    "torchvision",
+    "transformers",
+}
+
+
+@contextmanager
+def skipping_without_optional_packages():
+    try:
+        yield
+    except ModuleNotFoundError as error:
+        if (package := str(error.name).partition(".")[0]) not in OPTIONAL:
+            raise
+        pytest.skip(f"needs {package}", allow_module_level=True)
+
+
+class Module(pytest.Module):
+    def collect(self):
+        try:
+            return super().collect()
+        except self.CollectError as error:
+            with skipping_without_optional_packages():
+                raise error.__cause__ if isinstance(error.__cause__, ModuleNotFoundError) else error from None
+
+
+def pytest_pycollect_makemodule(module_path, parent):
+    return Module.from_parent(parent, path=module_path)
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_call():
+    with skipping_without_optional_packages():
+        return (yield)
 
 
 @pytest.fixture(params=DEVICES)

@@ -44,6 +44,7 @@ def install_and_run_the_readme(requirement, folder):
 
 
 def test_a_wheel_holds_the_typed_package_and_needs_only_torch(source, tmp_path):
+    pytest.importorskip("build.env")  # a build leaves a folder named "build" behind
     run(sys.executable, "-m", "build", "--wheel", "--no-isolation", "--outdir", tmp_path, source)
     (wheel,) = tmp_path.glob("*.whl")
     with zipfile.ZipFile(wheel) as archive:

@@ -128,7 +128,8 @@ class Continuity(Fixed):
         if overlap > _SMOOTH * math.sqrt(square * last_square) and square < 4 * last_square:
             self.jump = jump
             return
-        if not self.keeps_changing or self.state.shared["steps"] % RECHECK_EVERY == 0:
+        is_routine = self.keeps_changing and _ROUNDING**2 * square > last_square
+        if not is_routine or self.state.shared["steps"] % RECHECK_EVERY == 0:
             rounding = jump * here.rounding_in(again - value, scale)
             jump = jump - rounding
             square, rounding_square = here.ranks.read([jump @ jump, rounding @ rounding])

@@ -9,9 +9,14 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 from sisqo_torch import SISQO, Bounds, Constraint, ExpectedConstraint, Options, SISQOAdam, SISQOGaussNewton, kkt_error
+from sisqo_torch.constraints import bounds, limits
 from sisqo_torch.derivatives.arithmetic import ExactArithmetic
+from sisqo_torch.derivatives.factors import Outer
+from sisqo_torch.derivatives.ownership import Colour
+from sisqo_torch.derivatives.points import PointGraph
+from sisqo_torch.flat import FlatParameters
 from sisqo_torch.jacobian import assembly
-from tests.support import Regression, at_once, each_jacobian, each_optimizer, residual
+from tests.support import Regression, at_once, declare, each_jacobian, each_optimizer, mlp, residual
 
 SETTINGS = {
     "SISQO, dense": (SISQO, {"jacobian": "dense"}),
@@ -293,3 +298,114 @@ def test_inference_mode_changes_no_diagnostic(device):
     with torch.inference_mode():
         inside = kkt_error(problem.net.parameters(), problem.constraint("callable"))
     assert inside == kkt_error(problem.net.parameters(), problem.constraint("callable"))
+
+
+class Operations(TorchDispatchMode):
+    def __init__(self):
+        super().__init__()
+        self.names = []
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        self.names.append(function.overloadpacket.__name__)
+        return function(*args, **(kwargs or {}))
+
+
+@each_optimizer
+def test_backward_passes_run_in_the_callers_thread(method, device):
+    """Autograd's thread for a device has its own count of nodes, on which the order of sums would depend."""
+    problem, settings = Regression(device), set()
+
+    def spy(net, x):
+        settings.add(torch.autograd.is_multithreading_enabled())
+        return residual(net, x)
+
+    problem.train(problem.optimizer(method, fn=spy), 2)
+    assert settings == {False} and torch.autograd.is_multithreading_enabled()
+
+
+@pytest.mark.parametrize("kind", ["callable", "Constraint"])
+@pytest.mark.parametrize("root", ["the model", "the recurrent layer"])
+def test_cudnn_is_off_in_recurrent_layers_alone(root, kind, device):
+    class Watched(torch.nn.GRU):
+        def forward(self, x):
+            seen["recurrent"].add(torch.backends.cudnn.enabled)
+            return super().forward(x)[0]
+
+    def rows(net, x):
+        return (net if root == "the model" else net[0])(x)[:, 0] - 0.1
+
+    net, seen = (
+        torch.nn.Sequential(Watched(2, 2), torch.nn.Conv1d(3, 3, 1)).to(device),
+        {"recurrent": set(), "conv": set()},
+    )
+    net[1].register_forward_pre_hook(lambda *_: seen["conv"].add(torch.backends.cudnn.enabled))
+    optimizer = SISQO(net.parameters(), declare(kind, rows, net, torch.randn(3, 2).to(device)), lr=0.1)
+    for _ in range(2):
+        optimizer.step()
+    assert seen == {"recurrent": {False}, "conv": {True} if root == "the model" else set()}
+    assert torch.backends.cudnn.enabled and "forward" not in vars(net[0])
+
+
+def test_a_structure_from_another_device_is_found_anew():
+    def graph(device):
+        net = mlp().to(device)
+        return PointGraph(net(torch.randn(32, 2).to(device))[:, 0], FlatParameters(list(net.parameters())), 0)
+
+    known = graph("cpu").factored(None)[1]
+    elsewhere = known._replace(
+        signature=graph("meta")._signature, colours=[Colour(*(part.to("meta") for part in c)) for c in known.colours]
+    )
+    factors, found = graph("cpu").factored(elsewhere)
+    assert factors.shape == (32, 25) and found.colours[0].mask.is_cpu
+
+
+def test_a_model_that_moves_keeps_its_factored_jacobian(device, caplog):
+    problem = Regression("cpu", points=32)
+    optimizer = SISQOAdam(problem.net.parameters(), lambda: residual(problem.net, problem.points), jacobian="dense")
+    caplog.set_level("INFO", logger="sisqo_torch")
+    for target in ("cpu", device, "cpu"):
+        problem.net, problem.points = problem.net.to(target), problem.points.to(target)
+        for _ in range(17):
+            optimizer.step()
+    assert optimizer.report.step == 51 and not caplog.messages
+
+
+def test_an_accelerator_gets_products_with_factors_in_few_pieces():
+    def launches(device):
+        left = right = torch.zeros(4096, 4, 256, device=device)
+        with Operations() as operations:
+            Outer(0, left, right).add_transposed(left.new_zeros(4096), left.new_zeros(256 * 256))
+        return operations.names.count("addmm_")
+
+    assert launches("meta") == 1 and launches("cpu") > 16
+
+
+@pytest.mark.parametrize("declared_as", [Bounds, lambda x, upper: Constraint(lambda: x, upper=upper)])
+def test_tensor_limits_are_laid_out_only_when_they_change(declared_as, device, monkeypatch):
+    x, cap, copies = torch.zeros(3, device=device, requires_grad=True), torch.ones(3, device=device), []
+    for module in (bounds, limits):
+        monkeypatch.setattr(
+            module, "spread", lambda *a, _spread=module.spread, **k: copies.append(1) or _spread(*a, **k)
+        )
+    optimizer, x.grad = SISQO([x], declared_as(x, upper=cap)), torch.full_like(x, -0.5)
+    optimizer.step()
+    copies.clear()
+    for _ in range(5):
+        optimizer.step()
+    assert not copies and x.tolist() == pytest.approx([1, 1, 1], abs=1e-4)
+    cap.data[0] = 0.25  # this leaves the tensor's version as it was
+    for _ in range(5):
+        optimizer.step()
+    assert x.tolist() == pytest.approx([0.25, 1, 1], abs=1e-4)
+
+
+def test_a_tensor_limit_is_rounded_on_its_own_device():
+    assert bounds._rounded(torch.ones(3, dtype=torch.float64, device="meta"), torch.float32, 1).is_meta
+
+
+def test_a_grad_scaler_around_gauss_newton_is_refused_by_name(device):
+    optimizer = SISQOGaussNewton(Regression(device).net.parameters())
+    scaler = torch.amp.GradScaler("cpu")
+    scaler.scale(torch.ones(()))
+    with pytest.raises(TypeError, match="SISQOGaussNewton cannot run under a GradScaler"):
+        scaler.step(optimizer)

@@ -11,6 +11,7 @@ import torch.distributed as dist
 
 from sisqo_torch import SISQOAdam
 from tests.optim.two_ranks import (
+    ANY_ORDER,
     FAULTS,
     LIMITED,
     MISMATCHES,
@@ -103,6 +104,18 @@ def test_ranks_that_differ_by_mistake_both_raise(what, seen):
 
 def test_ranks_that_differ_by_rounding_stay_identical(seen):
     assert torch.equal(*seen("rounding"))
+
+
+@pytest.mark.parametrize(("method", "jacobian"), ANY_ORDER)
+def test_ranks_that_add_in_their_own_orders_hold_the_same_limits(method, jacobian, seen):
+    first, second = seen("any_order", method, jacobian)
+    assert_identical(first, second)
+    assert first["sides"].any() and first["converged"] and not first["changes"]
+
+
+def test_a_rank_looks_for_the_worst_row_among_all_the_rows_and_no_others(seen):
+    assert seen("worst_row", "replicated") == [[1, 0], [1, 0]]
+    assert seen("worst_row", "sharded") == [[1, 1], [1, 0]]
 
 
 @pytest.mark.parametrize("mode", MODES)

@@ -97,6 +97,12 @@ def test_gauss_newton_under_lightnings_manual_optimization(device, tmp_path):
     assert trainer.global_step == 4 and trainer.callback_metrics["loss"] == losses[-1]
 
 
+def test_gauss_newton_under_lightnings_loss_scaling_is_refused_by_name(device, tmp_path):
+    plugin = lightning.pytorch.plugins.MixedPrecision("16-mixed", device.type, torch.amp.GradScaler(device.type))
+    with pytest.raises(TypeError, match="SISQOGaussNewton cannot run under a GradScaler"):
+        fit(ManualModule(device), device, tmp_path, epochs=1, plugins=[plugin])
+
+
 @pytest.fixture
 def accelerator(device):
     return lambda **settings: accelerate.Accelerator(cpu=device.type == "cpu", **settings)

@@ -30,7 +30,9 @@ from sisqo_torch import (
     SISQOAdam,
     SISQOGaussNewton,
 )
+from sisqo_torch.jacobian.face_search import Found, without_worst
 from sisqo_torch.optim.store import find_record
+from sisqo_torch.ranks import ProcessGroupRanks
 from tests.derivatives.operations import OldStyleSine
 from tests.support import Regression, at_once, declare, residual, vector
 
@@ -71,6 +73,7 @@ SHARES = [(200, 400), (0, 600)]
 # (residuals on each rank, bytes, shards of the constraints)
 SQUARES = [((3, 5), 2**28, None), ((0, 8), 2**28, "uneven"), ((40, 24), 2**28, None), ((40, 24), 8 * 700, "uneven")]
 LIMITED = [("SISQO", None), ("SISQO", 120), ("SISQOAdam", 120), ("SISQOAdam", 200)]
+ANY_ORDER = [("SISQO", "auto"), ("SISQOAdam", "auto"), ("SISQOAdam", "matrix_free"), ("SISQOGaussNewton", "auto")]
 MODES = ["replicated", "sharded"]
 MISMATCHES = ["values", "order", "size", "parameters", "gradients"]
 FAULTS = [
@@ -217,6 +220,36 @@ def rounding(rank):
     training = Training(rank, "SISQO, dense", fn=lambda net, x: residual(net, x) + rank * 3e-16)
     training.optimizer.restore_feasibility(1e-14)
     return training.run(2)
+
+
+def any_order(rank, method, jacobian):
+    """Each rank adds large terms up in its own order, under limits that many nearly equal rows reach together."""
+    problem, generator = Regression("cpu", points=200), torch.Generator().manual_seed(rank)
+    net, x = problem.net, problem.batches.flatten(0, 1)
+    shares = torch.rand(16).softmax(0)
+
+    def heights():
+        terms = (300 + net(problem.points)) * shares
+        return terms[:, torch.randperm(16, generator=generator)].sum(1) - 300
+
+    constraints = [Constraint(heights, upper=0.3), Bounds(net[2].weight, -0.3, 0.3)]
+    arguments = {"lr": 0.03, "options": at_once(), "jacobian": jacobian}
+    optimizer = getattr(sisqo_torch, method)(net.parameters(), constraints, **arguments)
+    for _ in range(30):
+        if method == "SISQOGaussNewton":
+            optimizer.step(lambda: net(x) - x[:, :1])
+        else:
+            optimizer.step(lambda: (optimizer.zero_grad(), (net(x) - x[:, :1]).square().mean().backward()))
+    changes, sides = (find_record(optimizer.state).get(key, 0) for key in ("change_frequency", "active_sides"))
+    converged = optimizer.restore_feasibility(1e-3).converged
+    return {"values": problem.values(), "sides": sides, "changes": changes, "converged": converged}
+
+
+def worst_row(rank, mode):
+    """The same row is the most wrong on both ranks, by a little more on the second."""
+    duals = torch.tensor([-1.0, -2.0 - 1e-6 * rank])
+    found = Found(torch.ones(2), duals, duals < 0, torch.zeros(2), True, 1.0)
+    return without_worst(found, ProcessGroupRanks(None, mode == "sharded", torch.device("cpu"))).tolist()
 
 
 def fault(rank, mode, name):
@@ -384,6 +417,8 @@ SCENARIOS = [
     *((resume, shards) for shards in (None, "uneven", "last empty")),
     *((mismatch, what) for what in MISMATCHES),
     (rounding,),
+    *((any_order, *case) for case in ANY_ORDER),
+    *((worst_row, mode) for mode in MODES),
     *((collectives, mode) for mode in MODES),
     (sketched, "uneven"),
     *((sampled, shares) for shares in SHARES),

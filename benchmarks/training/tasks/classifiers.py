@@ -1,7 +1,6 @@
 """A classifier for scikit-learn's 8 × 8 digits, under two kinds of constraint."""
 
 import torch
-from sklearn.datasets import load_digits
 from torch import Tensor, nn
 from torch.nn.functional import cross_entropy
 
@@ -15,6 +14,8 @@ class Digits(Task):
     sgd_lr = 0.2
 
     def build(self) -> None:
+        from sklearn.datasets import load_digits  # the other tasks need only torch
+
         pixels, classes = load_digits(return_X_y=True)
         shuffle = torch.randperm(len(classes))
         self.images, self.test_images = torch.from_numpy(pixels / 16)[shuffle].tensor_split([TRAINING_SIZE])

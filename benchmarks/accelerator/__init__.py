@@ -1,0 +1,1 @@
+"""One command that shows whether the library works on a device, and what a step costs there."""
