@@ -11,11 +11,12 @@ set, of which a step sees one minibatch.
 import argparse
 import csv
 import gzip
+import hashlib
 import math
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
-from urllib.request import urlretrieve
+from urllib.request import urlopen
 
 import torch
 from matplotlib.figure import Figure
@@ -28,6 +29,7 @@ from sisqo_torch import ExpectedConstraint, SISQOAdam
 from sisqo_torch.tensorboard import attach
 
 URL = "https://archive.ics.uci.edu/ml/machine-learning-databases/adult/adult.data"
+SHA256 = "5b00264637dbfec36bdeaab5676b0b309ff9eb788d63554ca0a249491c86603d"
 RACE, SEX = 8, 9  # columns
 
 
@@ -100,11 +102,21 @@ def train(training: People, test: People, limit: float, args: argparse.Namespace
         return Result(limit, gap, test_gap, loss(net, test).item())
 
 
+def download(path: Path) -> None:
+    with urlopen(URL, timeout=60) as response:
+        content = response.read()
+    if hashlib.sha256(content).hexdigest() != SHA256:
+        raise OSError(f"The file at {URL} is not the Adult data that this was written for: its checksum differs.")
+    path.parent.mkdir(parents=True, exist_ok=True)
+    (part := path.with_suffix(".part")).write_bytes(content)
+    part.replace(path)
+
+
 def main(argv: Sequence[str] | None = None) -> list[Result]:
     args = parse(argv)
     args.output.mkdir(parents=True, exist_ok=True)
     if not (path := args.data or args.output / "adult.data").exists():
-        Path(urlretrieve(URL, path.with_suffix(".part"))[0]).replace(path)
+        download(path)
     people = read(path)
     order = torch.randperm(len(people.features), generator=torch.Generator().manual_seed(0))
     parts = order.tensor_split([len(order) * 4 // 5])

@@ -5,13 +5,14 @@ from collections.abc import Iterable
 from typing import Any
 
 import torch
+import torch.distributed as dist
 from torch import Tensor
 
 from sisqo_torch.constraints.declarations import Constraints
 from sisqo_torch.curvature.base import Variables
 from sisqo_torch.derivatives.arithmetic import ExactArithmetic
 from sisqo_torch.derivatives.constraint_set import ConstraintSet
-from sisqo_torch.derivatives.linearization import Linearization, linearize_alone
+from sisqo_torch.derivatives.linearization import Linearization, linearize_outside_a_step
 from sisqo_torch.derivatives.violations import explaining, largest_violation
 from sisqo_torch.flat import FlatParameters
 from sisqo_torch.jacobian.assembly import Effort, scale, subproblem
@@ -20,6 +21,7 @@ from sisqo_torch.jacobian.pivoting import Pivoting
 from sisqo_torch.jacobian.whole import whole_solve
 from sisqo_torch.linalg.least_squares import dense_remainder, iterative_remainder
 from sisqo_torch.linalg.system import NotFinite
+from sisqo_torch.optim.replicas import Distribution, connect
 from sisqo_torch.options import Options
 from sisqo_torch.safeguards.damping import solvable_damping
 from sisqo_torch.state import State
@@ -31,30 +33,37 @@ _MOST_FACES = 2000
 _BATCHES = 256
 
 
-def kkt_error(params: Iterable[Any], constraints: Constraints) -> tuple[float, float]:
+def kkt_error(
+    params: Iterable[Any],
+    constraints: Constraints,
+    *,
+    distributed: Distribution = "off",
+    process_group: "dist.ProcessGroup | None" = None,
+) -> tuple[float, float]:
     """Return the feasibility ‖c‖∞ and the stationarity ‖g + Jᵀy‖∞, for least-squares multipliers y.
 
     With limits or bounds, feasibility is the largest distance outside them, and stationarity the largest entry of the
     negative gradient's projection onto their linearization. That counts complementarity in: a row that is not at its
     limit excuses none of the gradient that it has room for.
 
-    g is read from `.grad`, so call `backward()` on the full loss first. Nothing is changed, and only this
-    process's constraints are seen. An expectation is averaged over 256 of its batches.
+    g is read from `.grad`, so call `backward()` on the full loss first. Nothing is changed. An
+    expectation is averaged over 256 of its batches.
 
     Args:
         params: parameters, named parameters or parameter groups.
         constraints: as for the optimizers.
+        distributed, process_group: as for the optimizers. Unless it is `"off"`, all the ranks must call it together.
     """
     tensors, rows = list(dict.fromkeys(_tensors(params))), ConstraintSet(constraints)
     flat = FlatParameters([tensor for tensor in tensors if tensor.requires_grad])
     rows.bounds.confine(flat, tensors)
     x = flat.values()
-    with ExactArithmetic(flat.device):
+    with ExactArithmetic(flat.device, flat.tensors):
         gradient = flat.gradient()
         if not gradient.isfinite().all():
             raise ValueError("The gradient is not finite (NaN or inf).")
         with flat.visiting(x, x):
-            here = linearize_alone(rows, flat, seed=0, batches=_BATCHES)
+            here = linearize_outside_a_step(rows, flat, connect(distributed, process_group, flat.device), 0, _BATCHES)
             with explaining(here):
                 feasibility = max(largest_violation(here), (here.x - x).abs().max().item())
                 return feasibility, (_stationarity if here.limits is None else _projected_gradient)(here, gradient)
@@ -62,8 +71,7 @@ def kkt_error(params: Iterable[Any], constraints: Constraints) -> tuple[float, f
 
 def _projected_gradient(here: Linearization, gradient: Tensor) -> float:
     options, state, zero = Options(normal_tolerance=here.eps**0.75), State({}, [], here.flat), torch.zeros_like(here.c)
-    here.mark_pressing(None)
-    here.working_count = here.row_count
+    here.pressing = torch.ones_like(here.c, dtype=torch.bool)  # any row may turn out to hold the gradient
     route = Choice("dense" if _is_small(here) else "matrix_free", "auto").route(state, here, options, 1, False)
     scaled = scale(route, here, Variables(), (), gradient, zero, torch.zeros_like(here.x), left_alone=here.c)
     problem = subproblem(scaled, Hessian(1.0), "auto", Effort(max_iterations=20 * here.row_count), options)
@@ -73,7 +81,11 @@ def _projected_gradient(here: Linearization, gradient: Tensor) -> float:
 
 
 def _is_small(here: Linearization) -> bool:
-    return 0 < here.row_count <= _MOST_DENSE_ROWS and here.row_count * len(here.x) <= _MOST_DENSE_ENTRIES
+    return (
+        not here.ranks.sharded
+        and 0 < here.row_count <= _MOST_DENSE_ROWS
+        and here.row_count * len(here.x) <= _MOST_DENSE_ENTRIES
+    )
 
 
 def _stationarity(here: Linearization, gradient: Tensor) -> float:
@@ -84,7 +96,7 @@ def _stationarity(here: Linearization, gradient: Tensor) -> float:
             raise NotFinite
         gradient = dense_remainder(jacobian, gradient)
     elif rows:
-        gradient = iterative_remainder(here.apply, here.transpose, gradient, max_iterations=20 * rows)
+        gradient = iterative_remainder(here.apply, here.transpose, gradient, 20 * rows, here.ranks)
     return _largest(gradient)
 
 

@@ -180,3 +180,23 @@ def _refuse_unsupported(tensors: Sequence[Tensor]) -> None:
     devices = sorted({str(tensor.device) for tensor in tensors})
     if len(devices) > 1:
         raise ValueError(f"The parameters are spread over several devices ({', '.join(devices)}). Move them to one.")
+    _refuse_shared_entries(tensors)
+
+
+def _refuse_shared_entries(tensors: Sequence[Tensor]) -> None:
+    """Disjoint views of one buffer are fine, as an LSTM's weights are on CUDA."""
+    by_storage: dict[int, list[Tensor]] = {}
+    for tensor in tensors:
+        by_storage.setdefault(tensor.untyped_storage().data_ptr(), []).append(as_real(tensor.detach()))
+    for views in (views for address, views in by_storage.items() if address and len(views) > 1):
+        unit = min(view.itemsize for view in views)
+        taken = views[0].new_zeros(views[0].untyped_storage().nbytes() // unit, dtype=torch.bool)
+        for view in views:
+            width = view.itemsize // unit
+            layout = (*view.shape, width), (*(width * stride for stride in view.stride()), 1)
+            if (own := taken.as_strided(*layout, width * view.storage_offset())).any():
+                raise ValueError(
+                    f"A parameter of shape {tuple(view.shape)} shares its memory with another, as after tying weights "
+                    "through .data. Tie them by using one Parameter in both places."
+                )
+            own.fill_(True)

@@ -24,6 +24,13 @@ def check_group(group: dict[str, Any]) -> None:
         raise ValueError(f"Invalid betas: {betas!r} (expected two numbers in [0, 1))")
 
 
+def refuse_foreign_options(group: dict[str, Any], defaults: dict[str, Any]) -> None:
+    """torch keeps any key that a group is given. These would change the steps of its own optimizers."""
+    for key in ("maximize", "amsgrad", "momentum", "nesterov", "centered", "weight_decay", "betas", "differentiable"):
+        if key not in defaults and group.get(key):
+            raise ValueError(f"Invalid option in a parameter group: this optimizer has no {key}. Remove it.")
+
+
 def _number(value: Any) -> float:
     is_scalar = getattr(value, "shape", None) in ((), (1,))  # schedulers may write tensors
     return float(value) if type(value) is float or is_number(value) or is_scalar else math.nan

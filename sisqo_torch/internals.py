@@ -55,6 +55,22 @@ def matrix_operand(node: Any, right: bool) -> Tensor:
     return node._saved_mat2 if right else node._saved_mat1 if len(node.next_functions) == 3 else node._saved_self
 
 
+def is_unscaled(node: Any) -> bool:
+    """Whether an `add`, `mm` or `addmm` node has no `alpha` or `beta` other than 1."""
+    return getattr(node, "_saved_alpha", 1) == 1 and getattr(node, "_saved_beta", 1) == 1
+
+
+def gradient_hooks(tensor: Tensor) -> dict[int, Any]:
+    """The hooks from `register_hook`, in the very dict that autograd reads."""
+    return tensor._backward_hooks or {}
+
+
+def inside_fabrics_autocast(module: nn.Module) -> nn.Module | None:
+    """The module that Lightning Fabric's wrapper calls, if it does so in mixed precision."""
+    inner = module._modules.get("_forward_module")
+    return inner if inner is not None and vars(module)["_strategy"].precision.precision.endswith("mixed") else None
+
+
 def with_own_workers(loader: Any) -> Any:
     """A `DataLoader` with persistent workers has one iterator, which each `iter` resets for all its users."""
     if not getattr(loader, "persistent_workers", False):

@@ -18,10 +18,16 @@ _END = object()
 
 class Batches:
     def __init__(self, name: str, source: Iterable[Any]) -> None:
-        self._name = name
+        self._name, self.given = name, source
         self._iterator: Iterator[Any] = iter(())
         self._source = internals.with_own_workers(source) if isinstance(source, DataLoader) else source
         self._has_drawn = False
+
+    def peek(self, device: torch.device) -> Any:
+        """Return a batch, and leave the draws as they would have been."""
+        if isinstance(self.given, Iterator):
+            raise LookupError("An iterator has no batch to spare.")
+        return Batches(self._name, self.given).draw(device)
 
     def draw(self, device: torch.device) -> Any:
         if (batch := next(self._iterator, _END)) is _END:

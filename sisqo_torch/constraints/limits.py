@@ -39,14 +39,17 @@ class Limited:
 
     lower: Limit = None
     upper: Limit = None
+    has_limits = False  # it has had one, so a limit that is lifted leaves the value free, and not bound to be zero
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in ("lower", "upper"):
+            value = _as_limit(name, value)
+            self.has_limits |= value is not None
+        super().__setattr__(name, value)
 
     def _set_limits(self, lower: Any, upper: Any) -> None:
-        self.lower, self.upper = _as_limit("lower", lower), _as_limit("upper", upper)
+        self.lower, self.upper = lower, upper
         self.limits()
-
-    @property
-    def has_limits(self) -> bool:
-        return self.lower is not None or self.upper is not None
 
     def limits(self) -> tuple[float | Tensor, float | Tensor]:
         """Return both, once they have passed the checks."""

@@ -1,11 +1,14 @@
 """Keeps the training loop's speed settings out of a step."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
 from typing import Any
 
 import torch
+from torch import Tensor
+
+from sisqo_torch import internals
 
 _backends: Any = torch.backends
 _FUSED_ATTENTION = (
@@ -28,8 +31,9 @@ class ExactArithmetic:
     forward pass.
     """
 
-    def __init__(self, device: torch.device) -> None:
-        self._kind = device.type
+    def __init__(self, device: torch.device, parameters: Sequence[Tensor] = ()) -> None:
+        """The gradient hooks of `parameters` are off as well, since they are meant for the loss."""
+        self._kind, self._parameters = device.type, parameters
         self._undo: list[tuple[Callable[..., Any], tuple[Any, ...]]] = []
 
     def __enter__(self) -> None:
@@ -44,6 +48,9 @@ class ExactArithmetic:
             for is_enabled, enable in _FUSED_ATTENTION:
                 self._switch(enable, is_enabled(), False)
             self._switch(_backends.cuda.enable_math_sdp, _backends.cuda.math_sdp_enabled(), True)
+            for hooks in filter(None, map(internals.gradient_hooks, self._parameters)):
+                self._undo.append((hooks.update, (dict(hooks),)))
+                hooks.clear()
             self._forbid_reduced_precision()
             if self._kind == "cuda":
                 self._forbid_tf32_in_cudnn()

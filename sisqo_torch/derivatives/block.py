@@ -8,9 +8,9 @@ from torch import Tensor
 from torch.autograd.graph import get_gradient_edge
 
 from sisqo_torch import internals
-from sisqo_torch.constraints.structure import label
+from sisqo_torch.constraints.structure import CLOSURE, label
 from sisqo_torch.derivatives.factors import Factors
-from sisqo_torch.derivatives.function import ConstraintFunction, Route, Value
+from sisqo_torch.derivatives.function import ConstraintFunction, Route, Value, raise_if_out_of_memory
 from sisqo_torch.derivatives.isolation import RandomState
 from sisqo_torch.derivatives.points import ROWS_PER_COLOUR, NoStructure, PointGraph
 from sisqo_torch.derivatives.pullback import AutogradPullback, independence_error
@@ -19,6 +19,8 @@ from sisqo_torch.flat import FlatParameters
 from sisqo_torch.linalg.system import Operator
 
 Pullback = Callable[[Tensor, bool], Tensor]  # (w, whether to record a graph) ↦ Jᵀw
+
+_MANY_PASSES = 100  # for the rows of Gauss–Newton's Jacobian, whose step in factors costs about ten
 
 
 class Block:
@@ -32,8 +34,6 @@ class Block:
         self.graph = None if function.route == "func" else value.rows
         self.c = value.rows.detach() if function.route == "func" else _own_copy(value.rows)
         self.leaves, self.nesting, self.eps = value.leaves, value.nesting, max(value.eps, flat.eps)
-        if not self.c.numel():  # it may not have called its modules
-            function.shield.watch_again()
 
     def _record(self) -> tuple[Value, Pullback]:
         """Take the first route that works, and keep to it from now on."""
@@ -49,8 +49,8 @@ class Block:
                         function.proven_route = function.route
                     break
                 except (RuntimeError, AttributeError, _OutOfReach) as error:  # get_parameter refuses stand-ins
-                    following = _next_route(function)
-                    if following is None or isinstance(error, torch.OutOfMemoryError):
+                    raise_if_out_of_memory(error)
+                    if (following := _next_route(function)) is None:
                         raise
                     function.route, first_error = following, first_error or str(error)
         except BaseException:
@@ -58,7 +58,7 @@ class Block:
             raise
         if first_error is not None:
             how = "autograd, one point at a time" if function.route == "loop" else "autograd"
-            function.note(f"torch.func cannot run it, so it goes through {how}", first_error)
+            function.note(f"torch.func cannot run it, so it goes through {how}", first_error, function.route == "loop")
         return value, pullback
 
     def _through_func(self) -> tuple[Value, Pullback]:
@@ -81,10 +81,29 @@ class Block:
             raise independence_error(value.detached[0])
         return value, AutogradPullback(value.rows, self.function, self.flat)
 
+    def narrowed(self) -> "Block":
+        """The same function of only those parameters that its graph reaches, where that is known."""
+        flat = self.flat
+        if self.graph is None or flat.box is not None:
+            return self
+        with self.function.backward_shield():
+            found = torch.autograd.grad(self.graph, flat.tensors, self.c, retain_graph=True, allow_unused=True)
+        reached = [tensor for tensor, part in zip(flat.tensors, found, strict=True) if part is not None]
+        if len(reached) in (0, len(found)):
+            return self
+        return Block(self.function, own := FlatParameters(reached), own.values(), self.random)
+
     def transpose(self, w: Tensor) -> Tensor:
         """Return Jᵀw, which may share memory with w."""
         with self.function.named:
             return self.pullback(w, False)
+
+    def add_transposed(self, w: Tensor, total: Tensor) -> None:
+        with self.function.named:
+            if isinstance(self.pullback, AutogradPullback):
+                self.pullback.add_to(total, w)
+            else:
+                total += self.pullback(w, False)
 
     def prepare_apply(self) -> None:
         """Do early what the first Jv would do, which takes two vectors' room. That Jv meets any error again."""
@@ -103,9 +122,8 @@ class Block:
                 with self.function.named:
                     self._forward = self._forward or self._transposed_pullback()
                     return self._forward(v)
-            except torch.OutOfMemoryError:
-                raise
             except RuntimeError as error:
+                raise_if_out_of_memory(error)
                 self.use_differences(error)
         reach = self.eps ** (1 / 3) * (1 + self.x.norm() / len(v) ** 0.5) * len(v) ** 0.25
         h = reach / v.norm().clamp_min(torch.finfo(v.dtype).tiny ** 0.5)
@@ -114,10 +132,14 @@ class Block:
 
     def use_differences(self, cause: object) -> None:
         self.function.uses_differences = True
-        self.function.note("its backward pass cannot be differentiated, so Jv comes from finite differences", cause)
+        self.function.note(
+            "its backward pass cannot be differentiated, so Jv comes from finite differences", cause, True
+        )
 
     def _transposed_pullback(self) -> Operator:
         origin = torch.zeros_like(self.c, requires_grad=True)
+        if isinstance(self.pullback, AutogradPullback):
+            return self.pullback.transposed(origin)
         with torch.enable_grad():
             image = get_gradient_edge(self.pullback(origin, True))  # the tensor is as large as the parameters
         return lambda v: torch.autograd.grad([image], origin, [v], retain_graph=True)[0]
@@ -155,12 +177,12 @@ class Block:
                 with function.named, function.backward_shield():
                     by_points = PointGraph(graph, self.flat, self.random.seed)
                     self._factors, function.structure = by_points.factored(function.structure)
-            except torch.OutOfMemoryError:
-                raise
             except (NoStructure, RuntimeError) as error:
+                raise_if_out_of_memory(error)
                 # A NaN says nothing about the structure, and the step is about to report it.
                 function.by_points = not (self.c.sum() + self.transpose(torch.ones_like(self.c)).sum()).isfinite()
-                function.note("J does not come in factors by points, so it takes the general route", error)
+                is_costly = function.name == CLOSURE and min(len(self.c), len(self.x)) > _MANY_PASSES
+                function.note("J does not come in factors by points, so it takes the general route", error, is_costly)
         return self._factors
 
     def dense(self, chosen: Tensor | None = None) -> Tensor:

@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from sisqo_torch.constraints.structure import label
+from sisqo_torch.constraints.structure import CLOSURE, label
 from sisqo_torch.derivatives.block import Block
 from sisqo_torch.derivatives.function import RECOMPUTE
 from sisqo_torch.derivatives.rounding import could_be_rounding, repeat_gaps, rounding_bound
@@ -20,17 +20,19 @@ _WEIGHTINGS = 3
 _MOST_DIRECTIONS = 5
 _TOLERANCE = 0.02
 _WIDEST, _NARROWEST = 0.01, 1e-7  # finite difference widths, relative to the parameters
+_WEIGHTS = "Weights that are meant to be detached must be computed before step(), so that they stay fixed within it."
 _OPT_OUT = "To go on regardless, pass options=Options(check_derivatives=False)."
 # The parameters may lie on the very edge of the domain, so a factorization or an argument check that fails is no fault.
 _outside_the_domain = suppress(RuntimeError, ValueError, AssertionError)
 
 
-def check_derivatives(block: Block, x: Tensor, allow_steps: bool = False) -> bool:
+def check_derivatives(block: Block) -> bool:
     """Raise if the function is not repeatable or Jᵀw is wrong. If only Jv is wrong, take it from differences.
 
-    Return False if NaN or inf, which the step itself reports, left nothing to check. With `allow_steps`, a row whose
-    value is piecewise constant may have any derivative.
+    Return False if NaN or inf, which the step itself reports, left nothing to check. A row whose value is piecewise
+    constant, as a rate with a surrogate's gradient is, may have any derivative.
     """
+    x = (block := block.narrowed()).x
     generator = torch.Generator(x.device).manual_seed(0)
 
     def noise(*shape: int) -> Tensor:
@@ -54,7 +56,7 @@ def check_derivatives(block: Block, x: Tensor, allow_steps: bool = False) -> boo
     _check_forward_product(block, weights, direction, slopes)
 
     all_weights = weights
-    if allow_steps and widths:
+    if widths:
         rounding = 2 * block.eps * block.c.abs().clamp_min(1) + 4 * repeat_gaps(block)
         for _ in range(_MOST_DIRECTIONS):
             weights = weights * ~_stays(block, x + block.eps ** (2 / 3) * random_direction(), rounding)
@@ -69,7 +71,7 @@ def check_derivatives(block: Block, x: Tensor, allow_steps: bool = False) -> boo
                 f"{label(block.function.name)} has a wrong derivative: autograd and finite differences disagree by "
                 f"{error:.0%}. Usual causes are a value that is partly detached or partly stored, torch.cond, a faulty "
                 "custom backward, and second derivatives through nn.LayerNorm, which torch gets wrong (write it out "
-                f"with mean and var). {_OPT_OUT}"
+                f"with mean and var). {_WEIGHTS if block.function.name == CLOSURE else _OPT_OUT}"
             )
         suspected |= bool(error)
         direction = random_direction()
@@ -136,7 +138,7 @@ def _check_forward_product(block: Block, weights: Tensor, direction: Tensor, slo
         return
     product = block.apply(direction)
     block.release_apply()
-    allowed = max(block.eps**0.5, 16 * block.eps) * (product.norm() + slopes.norm())
+    allowed = max(block.eps ** (1 / 3), 16 * block.eps) * (product.norm() + slopes.norm())
     if (weights @ product - slopes).norm() > allowed and not block.function.uses_differences:
         block.use_differences("Jv and Jᵀw disagree")
 

@@ -28,6 +28,12 @@ Route = Literal["func", "autograd", "loop"]
 T = TypeVar("T")
 
 
+def raise_if_out_of_memory(error: Exception) -> None:
+    """That says nothing about a function, so it must not change its route. On the CPU it has no type of its own."""
+    if isinstance(error, torch.OutOfMemoryError) or "DefaultCPUAllocator" in str(error):
+        raise error
+
+
 class Value(NamedTuple):
     """What a constraint returned, as rows."""
 
@@ -75,13 +81,15 @@ class ConstraintFunction:
             )
         self.name, self.declaration, self.named = name, declaration, Naming(name)
         self.pointwise = isinstance(declaration, PointwiseConstraint)
-        self.batches = Batches(name, declaration.batches) if isinstance(declaration, ExpectedConstraint) else None
+        self._batches = Batches(name, declaration.batches) if isinstance(declaration, ExpectedConstraint) else None
+        self.estimated = self._batches  # those that the optimizer's estimates are of
         self.batch: Any = None  # the one that calls are made on
         self.shapes: list[tuple[int, ...]] = []  # of its value on the first
         has_inputs = isinstance(declaration, Constraint) and declaration.inputs
         self.route: Route = "func" if has_inputs and self.batches is None else "autograd"
         self.proven_route: Route | None = None  # the one whose backward pass has run
         self.batches_rows: bool | None = None  # whether vmap gets J right; not known at first
+        self.largest_result: tuple[tuple[Leaf, ...], int] | None = None  # its entries, for a value of that layout
         self.uses_differences = False
         self.checked = False
         self.by_points = self.batches is None  # until its rows prove not to come in factors
@@ -90,11 +98,29 @@ class ConstraintFunction:
         self.backward_shield = ModuleShield(unwrap=True)  # activation checkpointing runs modules again there
 
     def __reduce__(self) -> tuple[type, tuple[str, Declaration], dict[str, bool]]:
-        return type(self), (self.name, self.declaration), {"uses_differences": self.uses_differences}
+        learnt = {"uses_differences": self.uses_differences, "by_points": self.by_points}
+        return type(self), (self.name, self.declaration), learnt
 
-    def note(self, change: str, cause: object) -> None:
+    @property
+    def batches(self) -> Batches | None:
+        """An expectation's, which may be replaced between steps."""
+        declaration = self.declaration
+        if (
+            isinstance(declaration, ExpectedConstraint)
+            and self._batches
+            and self._batches.given is not declaration.batches
+        ):
+            self._batches = Batches(self.name, declaration.batches)
+        return self._batches
+
+    def forget_structure(self) -> None:
+        """It holds for one set of trainable parameters."""
+        self.by_points, self.structure = self.batches is None, None
+
+    def note(self, change: str, cause: object, is_costly: bool = False) -> None:
+        """Log a fallback. One that costs accuracy, or about ten times the time, is a warning."""
         reason = str(cause).strip().partition("\n")[0]
-        logger.info("%s: %s (%s)", label(self.name), change, reason)
+        logger.log(logging.WARNING if is_costly else logging.INFO, "%s: %s (%s)", label(self.name), change, reason)
 
     def isolated(self, random: RandomState, work: Callable[[], T]) -> T:
         """Run `work`, which calls the function, with the draws of `random` and without leaving a trace."""

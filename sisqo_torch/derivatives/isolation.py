@@ -1,9 +1,11 @@
 """Keeps extra evaluations of users' code from leaving traces."""
 
+import threading
 import warnings
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from contextlib import ExitStack, contextmanager
 from typing import Any
+from weakref import WeakSet
 
 import torch
 from torch import Tensor, nn
@@ -13,7 +15,8 @@ from torch.nn.parallel import DistributedDataParallel
 from sisqo_torch import internals
 from sisqo_torch.derivatives.arithmetic import without_cudnn
 
-_NOTHING = nullcontext()
+# A compiled module says this whenever a step watches which modules are called.
+warnings.filterwarnings("ignore", message=r"Using `torch.compile\(module\)` when there are global hooks")
 
 
 class RandomState:
@@ -52,54 +55,42 @@ class RandomState:
 class ModuleShield:
     """Gives the modules that a function calls throwaway buffers, so that BatchNorm statistics stand still.
 
-    A plain callable does not name its modules, so the first call is watched to find them. With `unwrap`, they also
-    run without DistributedDataParallel's communication and without the autocast that Accelerate builds into them, and
-    recurrent layers run without cuDNN.
+    A plain callable does not name its modules, and may come to call others, so every call is watched. With `unwrap`,
+    they also run without DistributedDataParallel's communication and without the autocast that Accelerate or Fabric
+    builds into them, and recurrent layers run without cuDNN.
     """
 
     def __init__(self, unwrap: bool) -> None:
         self._unwrap = unwrap
-        self._modules: list[nn.Module] | None = None
-        self.came_late = False  # the watched call ran a `forward` that later calls will bypass
-
-    def __call__(self) -> AbstractContextManager[None]:
-        if self._modules is None:
-            return self._watching()
-        return self._covering(self._modules) if self._modules else _NOTHING
+        self._seen: WeakSet[nn.Module] = WeakSet()
+        self._covered: WeakSet[nn.Module] = WeakSet()
+        self.came_late = False  # the last call ran a `forward` that later calls will bypass
 
     @property
     def covers_buffers(self) -> bool:
-        return any(module.training and internals.buffer_slots(module) for module in self._modules or ())
-
-    def watch_again(self) -> None:
-        self._modules = None
+        return any(module.training and internals.buffer_slots(module) for module in self._covered)
 
     @contextmanager
-    def _covering(self, modules: list[nn.Module]) -> Iterator[None]:
-        with ExitStack() as undo:
-            for module in modules:
-                self._cover(module, undo)
-            yield
-
-    @contextmanager
-    def _watching(self) -> Iterator[None]:
-        seen: dict[int, nn.Module] = {}
+    def __call__(self) -> Iterator[None]:
+        thread = threading.get_ident()
 
         def watch(called: nn.Module, _: object) -> None:
-            if id(called) in seen:
+            if called in self._seen or threading.get_ident() != thread:
                 return
             if self._unwrap and isinstance(called, nn.RNNBase):  # too late to replace its `forward` for this call
                 undo.enter_context(without_cudnn())
             for module in called.modules():
-                if id(module) not in seen:
-                    seen[id(module)] = module
-                    self._cover(module, undo)
+                if module not in self._seen:
+                    self._seen.add(module)
+                    if (bypasses := self._bypasses(module)) or internals.buffer_slots(module):
+                        self.came_late |= "forward" in bypasses
+                        self._covered.add(module)
+                        self._cover(module, undo)
 
-        with ExitStack() as undo, warnings.catch_warnings(), register_module_forward_pre_hook(watch):
-            warnings.filterwarnings("ignore", message=".*global hooks on modules")
+        with ExitStack() as undo, register_module_forward_pre_hook(watch):
+            for module in self._covered:
+                self._cover(module, undo)
             yield
-        self._modules = [module for module in seen.values() if internals.buffer_slots(module) or self._bypasses(module)]
-        self.came_late = any("forward" in self._bypasses(module) for module in self._modules)
 
     def _bypasses(self, module: nn.Module) -> dict[str, Any]:
         """The methods to replace in order to unwrap `module`."""
@@ -108,6 +99,8 @@ class ModuleShield:
             methods.update(internals.SILENT_DDP)
         if self._unwrap and "_original_forward" in vars(module):  # Accelerate's
             methods.update(forward=module._original_forward)
+        if self._unwrap and (inner := internals.inside_fabrics_autocast(module)) is not None:
+            methods.update(forward=inner.__call__)
         if self._unwrap and isinstance(module, nn.RNNBase):
             methods.update(forward=without_cudnn()(methods.get("forward", module.forward)))
         return methods

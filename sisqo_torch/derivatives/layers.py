@@ -76,6 +76,8 @@ def _as_layer(
 ) -> Layer | None:
     """Move the operands that `node` uses as a layer's weight or bias from `found` to `uses`."""
     name, edge = type(node).__name__, GradientEdge(node, 0)
+    if not internals.is_unscaled(node):
+        return None
     if name == "AddBackward0" and len(found) == 1:
         position = next(iter(found.values()))[0]
         if parameters[position].ndim != 1 or not len(parameters[position]):

@@ -18,12 +18,13 @@ from sisqo_torch.derivatives.isolation import RandomState
 from sisqo_torch.derivatives.rounding import could_be_rounding, rounding_bound
 from sisqo_torch.derivatives.sampling import EstimatedBlock, Sampler
 from sisqo_torch.flat import FlatParameters
-from sisqo_torch.ranks import ALONE, Ranks, widest_dtype
+from sisqo_torch.ranks import Ranks, widest_dtype
 
 _MOST_PLAIN_ROWS = 32  # rows that do not come in factors are held whole beside those that do, at a product each
 _LEAST_WORKING_ROWS, _SPARE_ROWS = 128, 3  # the latter for each inequality that presses
 _SEED = 0x515C0  # keeps the constraints' draws apart from those of the small seeds that users pick
 _SEED_STRIDE = 0x9E3779B1  # gives each function its own stream, also in the low 32 bits that the CPU's generator uses
+_STREAM_STRIDE = 0x2545F491  # and each of the user's seeds
 
 
 class Linearization:
@@ -31,8 +32,8 @@ class Linearization:
 
     `values` is what the functions returned, and `c` is how far that lies outside `limits`, if there are any.
 
-    `seed` selects the random numbers that the functions see, so that they are deterministic within a step. With
-    `check`, functions whose derivatives have not been checked yet are checked. `estimates` stand for the expectations.
+    `seed` and `stream` select the random numbers that the functions see, so that they are deterministic within a step.
+    With `check`, functions not yet checked have their derivatives checked. `estimates` stand for the expectations.
 
     With several ranks, an error in a function is held back until the next `ranks.read`, where all of them raise.
     """
@@ -45,6 +46,7 @@ class Linearization:
         seed: int,
         *,
         x: Tensor | None = None,
+        stream: int = 0,
         check: bool = False,
         estimates: Sequence[EstimatedBlock] = (),
     ) -> None:
@@ -54,7 +56,7 @@ class Linearization:
         self.last_trial: tuple[Tensor, Tensor] | None = None  # of `value_after`: the step and the value
         self._end: tuple[Tensor, Tensor] | None = None
         self.factors: list[Factors] = []  # one for each block, after `factor`
-        self.constraints, self.seed, self.estimates = constraints, seed, estimates
+        self.constraints, self.seed, self.stream, self.estimates = constraints, seed, stream, estimates
         try:
             blocks = self._linearized(check)
             self.limits = self._limits(blocks)
@@ -83,11 +85,11 @@ class Linearization:
             if function.batches is not None:
                 blocks.append(next(estimates))
                 continue
-            random = RandomState(self.flat.device, _SEED + seed + index * _SEED_STRIDE)
+            random = RandomState(self.flat.device, _SEED + seed + index * _SEED_STRIDE + self.stream * _STREAM_STRIDE)
             with function.named:
                 block = Block(function, self.flat, self.x, random)
                 if check and not function.checked and block.c.numel():
-                    function.checked = check_derivatives(block, self.x)
+                    function.checked = check_derivatives(block)
             blocks.append(block)
         return blocks
 
@@ -113,7 +115,9 @@ class Linearization:
         """Linearize at what the parameters hold now, with the same draws. Without `bends`, estimates stay linear."""
         x = self.flat.values()
         estimates = [block.moved(x, self.ranks if bends else None) for block in self.estimates]
-        return Linearization(self.constraints, self.flat, self.ranks, self.seed, x=x, estimates=estimates)
+        return Linearization(
+            self.constraints, self.flat, self.ranks, self.seed, x=x, stream=self.stream, estimates=estimates
+        )
 
     @property
     def has_exact_rows(self) -> bool:
@@ -183,7 +187,10 @@ class Linearization:
             first, *rest = sources
             total = _unshared(first.transpose(pieces[0]), w)
             for source, piece in zip(rest, pieces[1:], strict=True):
-                total += source.transpose(piece)
+                if isinstance(source, Block):
+                    source.add_transposed(piece, total)
+                else:
+                    total += source.transpose(piece)
             return total
         except Exception as error:
             self.ranks.defer(error)
@@ -256,11 +263,13 @@ class Linearization:
             return torch.full_like(self.c, math.nan)
 
 
-def linearize_alone(constraints: ConstraintSet, flat: FlatParameters, seed: int, batches: int) -> Linearization:
-    """Evaluate outside a step, without communicating. Expectations are averaged over that many batches."""
+def linearize_outside_a_step(
+    constraints: ConstraintSet, flat: FlatParameters, ranks: Ranks, seed: int, batches: int
+) -> Linearization:
+    """Expectations are averaged over that many batches."""
     x = flat.values()
-    estimates = [Sampler(each, flat, x, ALONE, seed, False).estimate(batches, batches) for each in constraints.expected]
-    return Linearization(constraints, flat, ALONE, seed, x=x, estimates=estimates)
+    estimates = [Sampler(each, flat, x, ranks, seed, False).estimate(batches, batches) for each in constraints.expected]
+    return Linearization(constraints, flat, ranks, seed, x=x, estimates=estimates)
 
 
 def _unshared(product: Tensor, given: Tensor) -> Tensor:

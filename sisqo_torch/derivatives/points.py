@@ -26,6 +26,7 @@ class Structure(NamedTuple):
     signature: list[object]
     colours: list[Colour]
     terms: dict[int, Tensor]  # for each parameter and row, its points among those of all the layers and colours
+    unproven: list[int]  # the parameters whose part of Jᵀw has been zero whenever it was compared
 
 
 class PointGraph:
@@ -41,13 +42,12 @@ class PointGraph:
 
     def factored(self, known: Structure | None) -> tuple[Factors, Structure]:
         """Return J, checked. `known` is tried first."""
-        if known is not None and known.signature == self._signature and (factors := self._factors(known)):
-            return factors, known
-        structure = self._structure()
-        factors = self._factors(structure)
-        if factors is None or not self._agrees(factors):
+        fits = known is not None and known.signature == self._signature
+        if known is None or not (fits and (factors := self._factors(known))):
+            factors = self._factors(known := self._structure())
+        if factors is None:
             raise NoStructure("its rows by points disagree with Jᵀw")
-        return factors, structure
+        return factors, known._replace(unproven=self._compared(factors, known.unproven)) if known.unproven else known
 
     def _cotangents(self, w: Tensor) -> list[Tensor]:
         layers = self._found.layers
@@ -67,7 +67,7 @@ class PointGraph:
             for use in self._found.uses:
                 owners.setdefault(use.parameter, []).append(by_layer[use.layer])
         terms = {parameter: _by_row(torch.cat(pieces), len(like)) for parameter, pieces in owners.items()}
-        return Structure(self._signature, colours, terms)
+        return Structure(self._signature, colours, terms, list(terms))
 
     def _factors(self, structure: Structure) -> Factors | None:
         """Return `None` unless every point still feeds the row that `structure` says, and no other."""
@@ -105,14 +105,21 @@ class PointGraph:
             columns = [[torch.autograd.grad(entry, w, retain_graph=True)[0] for entry in p.flatten()] for p in parts]
         return [Plain(starts[other], torch.stack(found, 1)) for other, found in zip(others, columns, strict=True)]
 
-    def _agrees(self, factors: Factors) -> bool:
-        """Compare with autograd's Jᵀw, parameter by parameter. A part that cancels out is judged by the whole."""
+    def _compared(self, factors: Factors, unproven: list[int]) -> list[int]:
+        """Compare with autograd's Jᵀw, parameter by parameter. A part that cancels out is judged by the whole.
+
+        Return those of `unproven` for which that showed nothing, as behind a layer that starts at zero.
+        """
         w = torch.arange(1, len(self._rows) + 1, dtype=self._rows.dtype, device=self._rows.device).sin_()
         parts = torch.autograd.grad(self._rows, self._flat.tensors, w, retain_graph=True, allow_unused=True)
         exact, sizes, eps = self._flat.flatten(parts), self._flat.sizes, self._flat.eps
         pairs = zip((factors.transpose(w) - exact).split_with_sizes(sizes), exact.split_with_sizes(sizes), strict=True)
         excesses = torch.stack([error.norm() - eps**0.5 * part.norm() for error, part in pairs])
-        return bool(excesses.max() <= 100 * eps * exact.norm())
+        if not excesses.max() <= 100 * eps * exact.norm():
+            raise NoStructure("its rows by points disagree with Jᵀw")
+        # The bias of a last layer has no part in a derivative's rows, and never will.
+        shown = torch.stack([part.any() for part in exact.split_with_sizes(sizes)]).tolist()
+        return [index for index in unproven if not shown[index] and self._flat.tensors[index].ndim > 1]
 
 
 def _sizes(cotangents: list[Tensor]) -> Tensor:

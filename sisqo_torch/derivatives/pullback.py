@@ -4,11 +4,13 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.autograd.graph import get_gradient_edge
 
 from sisqo_torch import internals
 from sisqo_torch.constraints.structure import label
 from sisqo_torch.derivatives.function import ConstraintFunction
-from sisqo_torch.flat import FlatParameters
+from sisqo_torch.flat import FlatParameters, as_real
+from sisqo_torch.linalg.system import Operator
 
 
 class AutogradPullback:
@@ -31,13 +33,40 @@ class AutogradPullback:
         """Jᵀw in operations that `vmap` can batch."""
         return self._flat.concatenate(self._parts(w, False))
 
+    def transposed(self, origin: Tensor) -> Operator:
+        """Return v ↦ Jv, as the derivative of w ↦ Jᵀw at `origin`. Parameters that the rows miss cost nothing."""
+        with torch.enable_grad():
+            parts = [
+                part.to_dense() if part is not None and part.is_sparse else part for part in self._parts(origin, True)
+            ]
+        reached = [index for index, part in enumerate(parts) if part is not None and part.requires_grad]
+        if not reached:
+            raise RuntimeError("its gradient does not depend on the cotangent")
+        edges, flat = [get_gradient_edge(parts[index]) for index in reached], self._flat
+
+        def apply(v: Tensor) -> Tensor:
+            pieces = flat.split(v) if flat.uniform else flat.unflatten(v)
+            return torch.autograd.grad(edges, origin, [pieces[index] for index in reached], retain_graph=True)[0]
+
+        return apply
+
+    def add_to(self, total: Tensor, w: Tensor) -> None:
+        """Add Jᵀw to the stretches of `total` that the rows reach."""
+        pairs = [
+            pair for pair in zip(self._flat.split(total), self._parts(w, False), strict=True) if pair[1] is not None
+        ]
+        if not pairs:
+            raise independence_error(self._function.name)
+        for stretch, part in pairs:
+            stretch.add_(as_real(part))
+
     def __call__(self, w: Tensor, keep_graph: bool) -> Tensor:
         tensors, parts = self._flat.tensors, self._parts(w, keep_graph)
         if self._zeros is None:
             unused = [index for index, part in enumerate(parts) if part is None]
             if len(unused) == len(parts):
                 raise independence_error(self._function.name)
-            self._zeros = {index: torch.zeros_like(tensors[index]) for index in unused}
+            self._zeros = {index: tensors[index].new_zeros(()).expand_as(tensors[index]) for index in unused}
             self._plain = self._flat.uniform and not any(part is not None and part.is_sparse for part in parts)
         for index, zeros in self._zeros.items():
             parts[index] = zeros

@@ -42,7 +42,7 @@ class Residuals:
     def __init__(self) -> None:
         self._current = _Current()
         self._rows = ConstraintSet({CLOSURE: self._current})
-        self._checked = False
+        (self.function,), self._checked = self._rows.functions, False
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
         return Residuals, ()
@@ -64,7 +64,7 @@ class Residuals:
 
     def update_buffers(self) -> None:
         """Run the closure once outside its isolation, if it has modules such as BatchNorm that keep statistics."""
-        if self._rows.functions[0].shield.covers_buffers:
+        if self.function.shield.covers_buffers:
             with torch.enable_grad():
                 self._current()
 

@@ -4,16 +4,12 @@ An accelerator adds terms up in an order that varies from call to call. The resu
 which can be far larger than the result itself: a temperature near 300 K less its target is nearly all rounding.
 """
 
-from collections.abc import Callable
-from typing import Any
-
 import torch
 from torch import Tensor
 from torch.autograd.graph import GradientEdge, get_gradient_edge
-from torch.overrides import TorchFunctionMode
 
-from sisqo_torch import internals
 from sisqo_torch.derivatives.block import Block
+from sisqo_torch.derivatives.tracing import EachResult
 
 _REPEATS = 4  # with fewer, a single row's evaluations too often lie close together by chance
 
@@ -42,18 +38,19 @@ def _size_of_terms(block: Block, change: Tensor, scale: Tensor | float = 1.0) ->
 
     This is the first-order analysis of rounding by reverse accumulation, with the errors taken to be independent.
     """
-    function, results = block.function, _Results()
+    function = block.function
+    results: list[tuple[GradientEdge, Tensor]] = []
 
     def recorded() -> Tensor:
-        results.found.clear()
-        with results:
+        results.clear()
+        with EachResult(lambda result: results.append((get_gradient_edge(result), result.detach().clone()))):
             return function.call(function.inputs(), block.x).rows
 
     direction = change * scale
     direction = direction / direction.norm().clamp_min(torch.finfo(direction.dtype).tiny)
     with function.named:
         rows = function.isolated(block.random, recorded)
-        terms = [*results.found, *((get_gradient_edge(tensor), tensor.detach()) for tensor in block.flat.tensors)]
+        terms = [*results, *((get_gradient_edge(tensor), tensor.detach()) for tensor in block.flat.tensors)]
         with function.backward_shield():
             # Part of the graph may be the user's own, recorded once and used in every call.
             edges = [edge for edge, _ in terms]
@@ -64,21 +61,3 @@ def _size_of_terms(block: Block, change: Tensor, scale: Tensor | float = 1.0) ->
         if effect is not None
     ]
     return torch.stack(sizes).norm() * direction.count_nonzero().sqrt()
-
-
-class _Results(TorchFunctionMode):
-    """Keeps each differentiable result of a torch call, with its place in the graph."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.found: list[tuple[GradientEdge, Tensor]] = []
-
-    def __torch_function__(self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        returned = func(*args, **(kwargs or {}))
-        for result in returned if isinstance(returned, tuple) else (returned,):
-            if isinstance(result, Tensor):
-                with internals.outside_func_transforms():
-                    plain = torch.func.debug_unwrap(result)
-                    if plain.grad_fn and plain.layout == torch.strided and internals.view_base(plain) is plain:
-                        self.found.append((get_gradient_edge(plain), plain.detach().clone()))
-        return returned

@@ -65,10 +65,11 @@ class Sampler:
             self.block = block = Block(function, self.flat, self.x, self._random())
             self._check_shapes(block.leaves)
             if self._check and not function.checked:
-                function.checked = check_derivatives(block, self.x, allow_steps=True)
+                function.checked = check_derivatives(block)
             change = torch.zeros_like(block.c) if earlier is None else block.c - block.value_at(earlier)
             jacobian = block.dense() if differentiate else block.c.new_zeros(len(block.c), 0)
             size = float(size_of(function.batch))
+        self._refuse_infinite(block.c)
         weight, row_weight = (size * (z.isfinite()).to(z.dtype) for z in (block.c + change, block.c + jacobian.sum(1)))
         rows = torch.stack([weight, block.c * weight, change * weight, row_weight]).nan_to_num_(0.0, 0.0, 0.0)
         jacobian = (jacobian * row_weight[:, None]).nan_to_num_(0.0, 0.0, 0.0)
@@ -95,10 +96,23 @@ class Sampler:
             now = function.isolated(random := self._random(), values)
             with self.flat.visiting(earlier, self.x):
                 change = now - function.isolated(random, values)
+        self._refuse_infinite(now)
         weight = self.x.new_tensor([[size_of(batch)] for batch in batches]) * change.isfinite()
         sums = torch.stack([weight, now * weight, change * weight]).nan_to_num_(0.0, 0.0, 0.0).sum(1)
         weight, value, change = self.ranks.pooled(sums).add_(torch.stack(sample[:3]))
         return sample._replace(weight=weight, value=value, change=change)
+
+    def _refuse_infinite(self, values: Tensor) -> None:
+        """NaN marks a group that is absent, but a batch that overflows is the very one that the mean must count."""
+
+        def receive(any_infinite: float) -> None:
+            if any_infinite:
+                raise ValueError(
+                    f"{label(self.function.name)} is infinite on a batch, so it has no mean to limit. Write it so that "
+                    "it cannot overflow, as with logsumexp, and return NaN for a group that is absent."
+                )
+
+        self.ranks.later([values.isinf().any().to(values.dtype)], receive)
 
     def _check_shapes(self, leaves: tuple[Leaf, ...]) -> None:
         function, shapes = self.function, [leaf.shape for leaf in leaves]

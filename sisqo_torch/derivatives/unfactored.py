@@ -6,7 +6,9 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
+from sisqo_torch.derivatives.function import raise_if_out_of_memory
 from sisqo_torch.derivatives.pullback import AutogradPullback
+from sisqo_torch.derivatives.tracing import EachResult
 
 if TYPE_CHECKING:
     from sisqo_torch.derivatives.block import Block
@@ -22,11 +24,12 @@ def unfactored_rows(block: "Block", chosen: Tensor | None) -> Tensor:
         try:
             with function.named:
                 return _batched(block, chosen)
-        except torch.OutOfMemoryError:
-            raise
         except RuntimeError as error:
+            raise_if_out_of_memory(error)
             function.batches_rows = False
-            function.note("vmap cannot batch its backward pass, so J is formed row by row", error)
+            function.note(
+                "vmap cannot batch its backward pass, so J is formed row by row", error, is_costly=len(block.c) > 10
+            )
     return torch.stack([block.transpose(row) for row in _identity(block, chosen)])
 
 
@@ -50,10 +53,29 @@ def _identity(block: "Block", chosen: Tensor | None) -> Tensor:
     return ((rows if chosen is None else chosen)[:, None] == rows).to(block.c.dtype)
 
 
+def _largest_result(block: "Block") -> int:
+    """Each row of a batch has its own cotangent of every intermediate result, and holds two at a time."""
+    function = block.function
+    if function.largest_result is None or function.largest_result[0] != block.leaves:
+        sizes = [0]
+
+        def call() -> None:
+            with EachResult(lambda result: sizes.append(result.numel())):
+                function.call(function.inputs(), block.x)
+
+        function.isolated(block.random, call)
+        function.largest_result = block.leaves, max(sizes)
+    return function.largest_result[1]
+
+
 def _by_rows(block: "Block", chosen: Tensor | None = None) -> Tensor:
-    batch = max(1, min(_ROWS_PER_BATCH, _ENTRIES_PER_BATCH // len(block.x)))
+    batch = max(1, min(_ROWS_PER_BATCH, _ENTRIES_PER_BATCH // max(len(block.x), 2 * _largest_result(block))))
     one_row = block.pullback.batchable if isinstance(block.pullback, AutogradPullback) else block.transpose
-    return torch.cat([torch.vmap(one_row)(rows) for rows in _identity(block, chosen).split(batch)])
+    weights = _identity(block, chosen)
+    matrix = weights.new_empty(len(weights), len(block.x))
+    for rows, part in zip(weights.split(batch), matrix.split(batch), strict=True):
+        part.copy_(torch.vmap(one_row)(rows))
+    return matrix
 
 
 def _by_points(block: "Block") -> Tensor:

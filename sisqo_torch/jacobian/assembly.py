@@ -25,7 +25,10 @@ class Effort(NamedTuple):
 
     max_iterations: int
     plain_tolerance: float = _NORMAL_TOLERANCE  # of a normal solve that has no preconditioner
-    face_solves: tuple[int, int] = (200, 20)  # in the search for the active set: with JJᵀ factored, and without
+    face_solves: tuple[int, int] = (
+        200,
+        20,
+    )  # in the search for the active set: by direct solves, and by iterative ones
 
 
 class Scaled(NamedTuple):

@@ -17,6 +17,7 @@ PreconditionerChoice = Literal["auto"] | Operator | None
 
 _CHEAP_PRODUCTS = 32  # a dense J that costs no more than this per step beats any matrix-free solve
 _CHEAP_ENTRIES = 2**22  # past this, a pass over the matrix costs more than a product from the graph
+_MOST_DENSE_BYTES = 2**32  # that "dense" may take beyond the budget
 _MOST_DENSE_ROWS = 2048  # past this the O(m³) factorization dominates
 # Steps between estimates of the rows' lengths, which cost four products from a graph and one from factors.
 _MATRIX_FREE_LIFETIME, _SAMPLED_LIFETIME = 20, 4
@@ -50,6 +51,11 @@ class Choice(NamedTuple):
         reuse = min(reuse, m)  # once J costs one product per step, keeping it longer saves next to nothing
         route: Route = (free := MatrixFree(state, options, _MATRIX_FREE_LIFETIME, preconditions))
         dense = self.jacobian == "dense"
+        if dense and (needed := dense_bytes(here)) > max(budget, _MOST_DENSE_BYTES):
+            raise ValueError(
+                f'With {m} rows, jacobian="dense" would take {needed / 2**30:.0f} GiB. Pass jacobian="matrix_free" or '
+                '"auto", or raise Options.memory_budget above that if you have the memory.'
+            )
         if m and self.jacobian == "auto" and preconditions and not here.ranks.sharded:
             fits = m <= _MOST_DENSE_ROWS and dense_bytes(here) <= budget
             slow = last == free.name and 2 * free.iterations >= max(m / reuse, _CHEAP_PRODUCTS)

@@ -43,6 +43,19 @@ class RowRoot:
 
     def __init__(self, matrix: Tensor, factor: Tensor, shift: float) -> None:
         self._matrix, self._factor, self._raised = matrix, factor, _shifted(factor, math.sqrt(shift))
+        self.rank, self._shift = len(matrix), shift
+
+    def block_inverse(self, index: Tensor) -> Operator:
+        """That is I + Bᵀ(FFᵀ + λI)⁻¹B, for the columns B of A at `index` and the others F."""
+        held = self._matrix[:, index]
+        factor = definite_cholesky(lower_gram(self._matrix.index_fill(1, index, 0)), self._shift)
+
+        def inverse(z: Tensor) -> Tensor:
+            wide = z.to(held.dtype)
+            weights = _divided(_divided(wide @ held.T, factor.T, upper=True), factor, upper=False)
+            return (weights @ held).add_(wide).to(z.dtype)
+
+        return inverse
 
     def _multiply(self, v: Tensor, first: Tensor, second: Tensor) -> Tensor:
         wide = v.to(self._matrix.dtype)
@@ -105,6 +118,8 @@ def block_inverse(root: Root, index: Tensor, like: Tensor) -> Operator:
         scaled = gains[:, None] * vectors
         solved = torch.linalg.solve_ex(_shifted(scaled @ vectors.T, 1.0), scaled).result
         return lambda z: z - z @ vectors.T @ solved
+    if isinstance(root, RowRoot) and len(index) > root.rank:
+        return root.block_inverse(index)
     rows = root.transposed((index[:, None] == torch.arange(len(like), device=like.device)).to(like.dtype))
     lengths = rows.norm(dim=1)
     unit = rows / lengths[:, None]

@@ -69,8 +69,8 @@ class Alerts(Part):
         self._step = step
         self._scaled, self._here, self._fit_is_lost, self._decay = scaled, scaled.linearization, fit_is_lost, decay
 
-    def watch(self, report: Report, predicted_norm: float, first_tau: float) -> str | None:
-        """Return a warning that has not been given before, if one is due."""
+    def watch(self, report: Report, predicted_norm: float, first_tau: float) -> tuple[str, str] | None:
+        """Return the kind and the text of a warning that has not been given before, if one is due."""
         if not report.gentle_start:
             self._count(report, predicted_norm)
         found = self._finding(report, first_tau)
@@ -79,7 +79,9 @@ class Alerts(Part):
         kind, name = found
         self.given = (*self.given, kind)
         named = label("" if name == "constraint" else name)
-        return _MESSAGES[kind].format(label=named, name=name, violation=report.violation, tau=report.merit_parameter)
+        return kind, _MESSAGES[kind].format(
+            label=named, name=name, violation=report.violation, tau=report.merit_parameter
+        )
 
     def _count(self, report: Report, predicted_norm: float) -> None:
         stuck = _is_stuck(self._scaled, predicted_norm) and self._here.has_exact_rows

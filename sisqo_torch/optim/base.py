@@ -12,10 +12,11 @@ from sisqo_torch.derivatives.arithmetic import ExactArithmetic
 from sisqo_torch.derivatives.linearization import Linearization
 from sisqo_torch.derivatives.sampling import EstimatedBlock, Sampler
 from sisqo_torch.derivatives.violations import explaining, measure_violations
-from sisqo_torch.groups import Groups
+from sisqo_torch.groups import Groups, refuse_foreign_options
 from sisqo_torch.optim import store
 from sisqo_torch.optim.closure import Closure
 from sisqo_torch.optim.holder import ProblemHolder
+from sisqo_torch.optim.interrupts import GuardedCleanup
 from sisqo_torch.optim.method import Method
 from sisqo_torch.optim.replicas import check_agreement
 from sisqo_torch.optim.restoration import restore, shortfall
@@ -31,11 +32,13 @@ from sisqo_torch.state import State
 class ConstrainedOptimizer(ProblemHolder):
     """What the three optimizers share."""
 
+    _raised: frozenset[str] = frozenset()
+
     def _method(self, state: State, groups: Groups) -> Method:
         raise NotImplementedError
 
     def _closure(self, closure: Callable[[], Any] | None) -> Closure:
-        return Closure(closure, self._device(), replayable=False)
+        return Closure(closure, self._device(), self._parameters(), replayable=False)
 
     @property
     def options(self) -> Options:
@@ -75,20 +78,23 @@ class ConstrainedOptimizer(ProblemHolder):
             closure: clears the gradients, computes the loss, calls `backward()` and returns the loss.
         """
         objective, ranks = self._closure(closure), self._ranks()
-        with self._within_bounds():
+        with GuardedCleanup() as interrupts, self._within_bounds(interrupts):
             with ranks.reporting() if closure is not None else nullcontext():
                 loss = objective.run()
             groups = self._groups()
-            with objective.arithmetic, self._atomically(groups.flat) as x:
+            with self._atomically(groups.flat, interrupts) as x, objective.arithmetic:
                 self._advance(groups, ranks, x, objective, self._method)
         return loss
 
     def _advance(
         self, groups: Groups, ranks: Ranks, x: Tensor, objective: Closure, build: Callable[[State, Groups], Method]
     ) -> None:
+        for group in self.param_groups:
+            refuse_foreign_options(group, self.defaults)
         state = store.opened(self.state, groups, self._moments)
         method = build(state, groups)
         gradient = method.gradient(ranks)
+        estimates: list[EstimatedBlock] = []
         if (step := method.coast(x, gradient, ranks)) is not None:
             groups.flat.write(ranks.share(step.add_(x)))
         else:
@@ -98,11 +104,20 @@ class ConstrainedOptimizer(ProblemHolder):
             with explaining(here):
                 step, warning = take_step(method, here, gradient, objective, violations)
             if warning:
-                warn(warning)
+                self._warn_once(*warning)
             if step is not None:
                 groups.flat.write(ranks.share(here.end_of(step)))
         own = dict(zip(groups.flat.tensors, state.entries, strict=True))
         store.commit(self.state, own, state.shared, store.record_key(ranks))
+        for block in estimates:
+            block.function.estimated = block.function.batches
+
+    def _warn_once(self, kind: str, message: str) -> None:
+        """Where warnings are errors, the step fails, and with it goes the state's note that this one was given."""
+        if kind not in self._raised:
+            self._raised |= {kind}
+            warn(message)
+            self._raised -= {kind}
 
     @torch.compiler.disable
     def restore_feasibility(self, tol: float = 1e-6, max_steps: int = 100) -> Restoration:
@@ -117,7 +132,12 @@ class ConstrainedOptimizer(ProblemHolder):
             raise ValueError(f"Invalid max_steps: {max_steps!r} (expected an integer of at least 0)")
         groups = self._groups()
         flat = groups.flat
-        with ExactArithmetic(flat.device), self._within_bounds(), self._atomically(flat) as x:
+        with (
+            GuardedCleanup() as interrupts,
+            self._within_bounds(interrupts),
+            self._atomically(flat, interrupts) as x,
+            ExactArithmetic(flat.device, flat.tensors),
+        ):
             state = store.opened(self.state, groups, self._moments)
             method, ranks = self._method(state, groups), self._ranks()
 
@@ -139,7 +159,12 @@ class ConstrainedOptimizer(ProblemHolder):
         self, state: State, ranks: Ranks, x: Tensor, gradient: Tensor | None, estimates: Sequence[EstimatedBlock]
     ) -> tuple[Linearization, dict[str, Any]]:
         seed, check = state.shared.get("steps", 0), self.options.check_derivatives
-        here = Linearization(self._constraints, state.flat, ranks, seed, x=x, check=check, estimates=estimates)
+        if "random_stream" not in state.shared:  # all ranks must draw alike, whatever their own seeds
+            state.shared["random_stream"] = round(ranks.agree(torch.initial_seed() % (2**31 - 1))[0])
+        stream = state.shared["random_stream"]
+        here = Linearization(
+            self._constraints, state.flat, ranks, seed, x=x, stream=stream, check=check, estimates=estimates
+        )
         violations = measure_violations(here)
         check_agreement(here, gradient)
         store.fit_to_rows(state, here)

@@ -14,10 +14,12 @@ from sisqo_torch.derivatives.linearization import Linearization
 class Closure:
     """The step runs inside `arithmetic`. The closure always runs outside it, so that its gradients are comparable."""
 
-    def __init__(self, function: Callable[[], Any] | None, device: torch.device, replayable: bool) -> None:
+    def __init__(
+        self, function: Callable[[], Any] | None, device: torch.device, parameters: list[Tensor], replayable: bool
+    ) -> None:
         self._function = function
         self._last: tuple[Tensor, Tensor] | None = None  # the search and L-BFGS both ask about the accepted step
-        self.arithmetic = ExactArithmetic(device)
+        self.arithmetic = ExactArithmetic(device, parameters)
         if replayable:
             self._random = RandomState(device)
             self._shield = ModuleShield(unwrap=False)

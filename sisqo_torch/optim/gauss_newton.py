@@ -13,6 +13,7 @@ from sisqo_torch import internals
 from sisqo_torch.constraints.declarations import Constraints
 from sisqo_torch.curvature.base import Curvature, Point
 from sisqo_torch.curvature.gauss_newton import GaussNewton
+from sisqo_torch.derivatives.function import ConstraintFunction
 from sisqo_torch.derivatives.linearization import Linearization
 from sisqo_torch.derivatives.residuals import Residuals
 from sisqo_torch.groups import Groups
@@ -21,6 +22,7 @@ from sisqo_torch.jacobian.choice import Choice, JacobianChoice, PreconditionerCh
 from sisqo_torch.jacobian.route import Route
 from sisqo_torch.jacobian.subproblem import ScaledSubproblem
 from sisqo_torch.optim.base import ConstrainedOptimizer
+from sisqo_torch.optim.interrupts import GuardedCleanup
 from sisqo_torch.optim.method import Method
 from sisqo_torch.optim.replicas import Distribution, connect
 from sisqo_torch.options import Options
@@ -129,6 +131,9 @@ class SISQOGaussNewton(ConstrainedOptimizer, internals.RefusesLossScaling):
         if self._constraints.expected:
             raise TypeError("SISQOGaussNewton does not take an ExpectedConstraint. Use SISQOAdam or SISQO.")
 
+    def _functions(self) -> list[ConstraintFunction]:
+        return [*self._constraints.functions, self._residuals.function]
+
     def _method(self, state: State, groups: Groups) -> Method:
         return RestoringMethod(state, groups, self._choice, self.options)
 
@@ -146,7 +151,12 @@ class SISQOGaussNewton(ConstrainedOptimizer, internals.RefusesLossScaling):
         flat = groups.flat
         spread = connect("sharded", self._process_group, flat.device) if ranks.size > 1 else ranks
         objective = self._closure(None)
-        with objective.arithmetic, self._within_bounds(), self._atomically(flat) as x:
+        with (
+            GuardedCleanup() as interrupts,
+            self._within_bounds(interrupts),
+            self._atomically(flat, interrupts) as x,
+            objective.arithmetic,
+        ):
             residuals = self._residuals.linearized(closure, flat, spread, x, options.check_derivatives)
             loss = spread.total(torch.dot(residuals.c, residuals.c)) / residuals.row_count
             method = partial(GaussNewtonMethod, choice=self._choice, options=options, residuals=residuals)

@@ -11,16 +11,21 @@ from torch import Tensor
 from torch.optim.optimizer import Optimizer, ParamsT
 
 from sisqo_torch.constraints.declarations import Constraints
+from sisqo_torch.constraints.structure import Leaf
 from sisqo_torch.derivatives.arithmetic import ExactArithmetic
+from sisqo_torch.derivatives.block import Block
 from sisqo_torch.derivatives.constraint_set import ConstraintSet
-from sisqo_torch.derivatives.linearization import Linearization, linearize_alone
+from sisqo_torch.derivatives.function import ConstraintFunction
+from sisqo_torch.derivatives.isolation import RandomState
+from sisqo_torch.derivatives.linearization import Linearization, linearize_outside_a_step
 from sisqo_torch.flat import FlatParameters
-from sisqo_torch.groups import Groups, check_group
+from sisqo_torch.groups import Groups, check_group, refuse_foreign_options
 from sisqo_torch.jacobian.choice import Choice, JacobianChoice
 from sisqo_torch.optim import checkpoint, store
+from sisqo_torch.optim.interrupts import GuardedCleanup
 from sisqo_torch.optim.replicas import Distribution, connect, refuse_partitioning
 from sisqo_torch.options import Options
-from sisqo_torch.ranks import Ranks
+from sisqo_torch.ranks import ALONE, Ranks
 
 
 class ProblemHolder(Optimizer):
@@ -47,16 +52,17 @@ class ProblemHolder(Optimizer):
         if self._constraints.functions:
             refuse_partitioning()
         super().__init__(params, defaults)
-        with self._within_bounds():
+        with self._within_bounds(GuardedCleanup()):
             self._groups()
         self._publish()  # torch's checkpoint tools take a step on an optimizer whose state is empty
 
     @contextmanager
-    def _atomically(self, flat: FlatParameters) -> Iterator[Tensor]:
+    def _atomically(self, flat: FlatParameters, interrupts: GuardedCleanup) -> Iterator[Tensor]:
         """Yield the parameters' values. If the body raises, put them and the state back."""
         x, entries = flat.values(), self.state.copy()
         try:
             yield x
+            interrupts.deliver()
         except BaseException:
             flat.place(x)
             self.state.clear()
@@ -64,18 +70,24 @@ class ProblemHolder(Optimizer):
             raise
 
     @contextmanager
-    def _within_bounds(self) -> Iterator[None]:
+    def _within_bounds(self, interrupts: GuardedCleanup) -> Iterator[None]:
         """Move the parameters onto any bounds that they are outside of, and back if the body raises."""
         if not self._constraints.bounds.named:
             yield
             return
-        with self._atomically(flat := self._groups().flat) as x:
+        with self._atomically(flat := self._groups().flat, interrupts) as x:
             flat.place(flat.inside(x))
             yield
 
     def _groups(self) -> Groups:
         groups = Groups(self.param_groups, self._flat)
         self._constraints.bounds.confine(groups.flat, groups.parameters)
+        if (
+            self._flat is not groups.flat
+            and tuple(self._record().get("trainable", groups.trainable)) != groups.trainable
+        ):
+            for function in self._functions():
+                function.forget_structure()
         self._flat = groups.flat
         return groups
 
@@ -86,18 +98,23 @@ class ProblemHolder(Optimizer):
     def _ranks(self) -> Ranks:
         return connect(self._distributed, self._process_group, self._device())
 
+    def _functions(self) -> list[ConstraintFunction]:
+        """All the user's functions that are differentiated."""
+        return self._constraints.functions
+
     def _record(self) -> dict[str, Any]:
         return store.find_record(self.state) or {}
 
     def _linearize_alone(self, seed: int) -> Linearization:
         """Evaluate without communicating, for calls that only one rank may make."""
         flat = self._groups().flat
-        with ExactArithmetic(flat.device):
-            return linearize_alone(self._constraints, flat, seed, batches=2)
+        with ExactArithmetic(flat.device, flat.tensors):
+            return linearize_outside_a_step(self._constraints, flat, ALONE, seed, batches=2)
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         if isinstance(param_group, dict):
             check_group(param_group)
+            refuse_foreign_options(param_group, self.defaults)
             if self.param_groups:
                 param_group.setdefault("beta", self.param_groups[0]["beta"])
         super().add_param_group(param_group)
@@ -110,16 +127,18 @@ class ProblemHolder(Optimizer):
 
     def _publish(self) -> None:
         """Complete the state with what only a checkpoint needs."""
-        parameters, functions = self._parameters(), self._constraints.functions
+        parameters, functions = self._parameters(), self._functions()
         holders = [parameter for parameter in parameters if parameter.requires_grad] or parameters[:1]
         own = {parameter: store.own_entry(self.state, parameter, self._moments) for parameter in holders}
         differenced = [function.name for function in functions if function.uses_differences]
-        record = self._record() | checkpoint.header(self._problem(), differenced)
+        unfactored = [function.name for function in functions if not function.by_points]
+        record = self._record() | checkpoint.header(self._problem(), differenced, unfactored)
         store.commit(self.state, own, record, store.record_key(self._ranks()))
 
     def state_dict(self) -> dict[str, Any]:
         self._publish()
-        return super().state_dict()
+        with self.register_state_dict_post_hook(lambda _, saved: checkpoint.encode(saved), prepend=True):
+            return super().state_dict()
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Load a state dict, from any device. If it is for another problem, raise and change nothing."""
@@ -127,7 +146,7 @@ class ProblemHolder(Optimizer):
 
         def take_out(_: Optimizer, saved: dict[str, Any]) -> dict[str, Any]:
             """torch would cast the state to each parameter's dtype, so it gets the groups alone."""
-            loaded[:] = entries, record = checkpoint.decode(saved, self._problem(), self._parameters())
+            loaded[:] = entries, record = checkpoint.decode(saved, self._problem(), self._parameters(), self._moments)
             self._check_constraint_shapes(record)
             flat = self._groups().flat
             loaded[:] = store.placed(entries, flat), store.moved(record, flat.device, flat.dtype)
@@ -136,8 +155,10 @@ class ProblemHolder(Optimizer):
         def put_in(_: Optimizer) -> None:
             entries, record = loaded
             store.commit(self.state, entries, record, store.record_key(self._ranks()))
-            for function in self._constraints.functions:
+            for function in self._functions():
                 function.uses_differences |= function.name in record["finite_differences"]
+                function.forget_structure()
+                function.by_points &= function.name not in record["unfactored"]
 
         # Between them the user's hooks see the state dict as it was saved, and then the loaded state.
         with self.register_load_state_dict_pre_hook(take_out), self.register_load_state_dict_post_hook(put_in, True):
@@ -146,10 +167,8 @@ class ProblemHolder(Optimizer):
     def _check_constraint_shapes(self, record: dict[str, Any]) -> None:
         if "constraint_layout" not in record or record.get("constraints_resized"):
             return
-        if self._constraints.expected:  # a look at their shapes would use up a batch
-            return
         try:
-            leaves = self._linearize_alone(record["steps"] - 1).leaves
+            leaves = self._current_leaves(record)
         except Exception:  # the constraints may need data that arrives with the first batch; step() reports errors
             return
         saved, here = (
@@ -158,6 +177,17 @@ class ProblemHolder(Optimizer):
         )
         if saved != here:
             raise checkpoint.mismatch("constraint shapes", saved, here)
+
+    def _current_leaves(self, record: dict[str, Any]) -> list[Leaf]:
+        """A look at an expectation takes a batch, which `Batches.peek` does not use up."""
+        flat = self._groups().flat
+        leaves: list[Leaf] = []
+        with ExactArithmetic(flat.device):
+            for function in self._constraints.functions:
+                with (random := RandomState(flat.device, record["steps"])):
+                    function.batch = function.batches and function.batches.peek(flat.device)
+                leaves += Block(function, flat, flat.values(), random).leaves
+        return leaves
 
     def __getstate__(self) -> dict[str, Any]:
         own = ("_constraints", "_choice", "_options", "_distributed", "_process_group")
@@ -179,7 +209,5 @@ def _check_choices(choice: Choice, options: Options, distributed: Distribution) 
     automatic = isinstance(preconditioner, str) and preconditioner == "auto"
     if not (automatic or preconditioner is None or callable(preconditioner)):
         raise ValueError(f"Invalid preconditioner: {preconditioner!r} (expected 'auto', None or a callable)")
-    if distributed not in get_args(Distribution):
-        raise ValueError(f"Invalid distributed: {distributed!r} (expected 'replicated', 'sharded' or 'off')")
     if distributed == "sharded" and jacobian == "dense":
         raise ValueError("Invalid jacobian: 'dense' needs all the rows on each rank, but they are sharded")

@@ -1,7 +1,7 @@
 """Joins the processes of a distributed run, and checks that they are solving the same problem."""
 
 import inspect
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, get_args
 
 import torch
 import torch.distributed as dist
@@ -21,6 +21,8 @@ _ROUNDINGS = 100  # by which ranks may differ, since kernels on accelerators nee
 
 
 def connect(distribution: Distribution, group: "dist.ProcessGroup | None", device: torch.device) -> Ranks:
+    if distribution not in get_args(Distribution):
+        raise ValueError(f"Invalid distributed: {distribution!r} (expected 'replicated', 'sharded' or 'off')")
     if distribution == "off" or not (dist.is_available() and dist.is_initialized()) or dist.get_world_size(group) == 1:
         return BatchingRanks()
     return ProcessGroupRanks(group, distribution == "sharded", device)

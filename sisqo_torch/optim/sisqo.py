@@ -118,7 +118,7 @@ class SISQO(ConstrainedOptimizer):
         if replayable and closure is None:
             setting = "hessian='lbfgs'" if quasi_newton else "lipschitz='estimate'"
             raise ValueError(f"{setting} needs a closure that re-evaluates the same minibatch: call step(closure).")
-        return Closure(closure, self._device(), replayable)
+        return Closure(closure, self._device(), self._parameters(), replayable)
 
     def __getstate__(self) -> dict[str, Any]:
         own = ("_hessian", "lipschitz", "jacobian_lipschitz")

@@ -28,7 +28,7 @@ _MERIT_UNIT = 8.0  # times the default τ, just under the least τ_trial that mu
 
 class Stepped(NamedTuple):
     step: Tensor | None
-    warning: str | None
+    warning: tuple[str, str] | None
 
 
 class _Ended(NamedTuple):
@@ -181,7 +181,7 @@ class _Attempt:
         preconditioner = "user" if callable(self.method.choice.preconditioner) else scaled.held.preconditioner
         return {"jacobian": self.route.reported, "jacobian_age": scaled.held.age, "preconditioner": preconditioner}
 
-    def _warning(self, ended: _Ended) -> str | None:
+    def _warning(self, ended: _Ended) -> tuple[str, str] | None:
         method, report, gentle_start = self.method, Report(**self.method.report or {}), self.gentle_start
         costs_loss = report.active_rows or report.estimates  # such rows are bound to oppose it
         fit_is_lost = not costs_loss and (self.opposition.overpowers(gentle_start.forced) or gentle_start.ends_strained)

@@ -68,7 +68,8 @@ class ActiveSet(EqualitiesOnly):
     def bounded(self, problem: ScaledSubproblem, solve: NormalSolve) -> tuple[ScaledSubproblem, Normal]:
         self._whole, mu = problem.data, self._damping.first_damping(problem)
         self._pivoting = pivoting = Pivoting(self._scaled, problem, self._options, self._holding)
-        sides, solves = pivoting.first_sides(self.sides), self._effort.face_solves[not problem.solver.factored]
+        is_direct = problem.solver.factored and problem.data.hessian.product is None
+        sides, solves = pivoting.first_sides(self.sides), self._effort.face_solves[not is_direct]
         solves *= not pivoting.is_settled
         for _ in range(_MOST_ROUNDS):
             sides = pivoting.settled(sides, max(mu, solvable_damping(problem)), solves)

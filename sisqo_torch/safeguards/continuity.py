@@ -125,11 +125,11 @@ class Continuity(Fixed):
         square, overlap, last_square, size = here.ranks.read([jump @ jump, jump @ last, last @ last, noisy @ noisy])
         if not self.tolerances[0] ** 2 < square < math.inf:
             return
-        if overlap > _SMOOTH * math.sqrt(square * last_square) and square < 4 * last_square:
+        has_dropped = _ROUNDING**2 * square < last_square
+        if overlap > _SMOOTH * math.sqrt(square * last_square) and square < 4 * last_square and not has_dropped:
             self.jump = jump
             return
-        is_routine = self.keeps_changing and _ROUNDING**2 * square > last_square
-        if not is_routine or self.state.shared["steps"] % RECHECK_EVERY == 0:
+        if has_dropped or not self.keeps_changing or self.state.shared["steps"] % RECHECK_EVERY == 0:
             rounding = jump * here.rounding_in(again - value, scale)
             jump = jump - rounding
             square, rounding_square = here.ranks.read([jump @ jump, rounding @ rounding])

@@ -7,6 +7,7 @@ from itertools import islice
 import torch
 from torch import Tensor
 
+from sisqo_torch.constraints.structure import label
 from sisqo_torch.curvature.base import Point
 from sisqo_torch.derivatives.function import ConstraintFunction
 from sisqo_torch.derivatives.linearization import Linearization
@@ -38,8 +39,14 @@ class Tracking(Part):
 
     def estimate(self, sampler: Sampler) -> EstimatedBlock:
         name, x, batch_error = sampler.function.name, sampler.x, None
-        sample = sampler.draw(kept["x"]) if (kept := self.filters.get(name)) else None
-        if kept and sample and len(kept["value"]) == len(sample.value):
+        (is_replaced,) = sampler.ranks.agree(sampler.function.batches is not sampler.function.estimated)
+        if (kept := self.filters.get(name)) and not is_replaced:
+            sample = sampler.draw(kept["x"])
+            if len(kept["value"]) != len(sample.value):
+                raise ValueError(
+                    f"The checkpoint is for a different problem. {label(name)} had {len(kept['value'])} rows, and has "
+                    f"{len(sample.value)} here."
+                )
             size, expected = torch.maximum(kept["size"], sample.weight.max()), kept["jacobian"] @ (x - kept["x"])
             pooled = sampler.extended(sample, kept["x"], self.owed) if self.owed else sample
             values = ValueFilter(*map(kept.__getitem__, ValueFilter._fields)).updated(pooled, size, expected)

@@ -16,4 +16,4 @@ def test_a_row_that_grows_a_hundredfold_keeps_a_tenfold_lead(redrawn, device64):
         target.normal_(std=0.1 * redrawn)
         optimizer.step()
     first, second = find_record(optimizer.state)["row_scale"] * growth
-    assert first / second == pytest.approx(10)
+    assert (first / second).item() == pytest.approx(10)

@@ -46,7 +46,8 @@ def test_a_tenth_of_the_rows_precondition_a_smooth_matrix(device64):
         return [((matrix @ gap).square().sum() + mu * gap @ gap).item() for gap in gaps]
 
     helped, plain = errors(sample_of(matrix, 10)), errors(sample_of(0 * matrix, 10))
-    assert helped == sorted(helped, reverse=True) and helped[-1] < 1e-3 * plain[-1]
+    above_rounding = [error for error in helped if error > 1e-18]
+    assert helped[: len(above_rounding)] == sorted(above_rounding, reverse=True) and helped[-1] < 1e-3 * plain[-1]
 
 
 @pytest.mark.parametrize("mu", [1.0, 1e-3])

@@ -129,13 +129,18 @@ def record(saved):
     [
         (lambda saved: saved["state"][0].pop("sisqo"), "not saved by SISQOAdam"),
         (lambda saved: record(saved).update(format_version=99), "format version 99"),
-        (lambda saved: record(saved).pop("problem"), "damaged"),
+        (lambda saved: record(saved).pop("record"), "damaged"),
+        (lambda saved: record(saved).update(record=record(saved)["record"][:-9]), "damaged"),
+        (lambda saved: record(saved)["tensors"].popitem(), "damaged"),
+        (lambda saved: saved["state"].pop(2), "damaged.*parameter 2"),
+        (lambda saved: saved["state"][1].pop("exp_avg_sq"), "damaged.*exp_avg_sq"),
         (lambda saved: saved["state"][1].update(exp_avg=torch.zeros(17)), "damaged.*exp_avg"),
         (lambda saved: saved["state"].update({1: 3}), "damaged"),
     ],
 )
 def test_a_foreign_or_damaged_checkpoint_is_refused(spoil, message, device):
     optimizer = Regression(device).optimizer(SISQOAdam)
+    optimizer.step()
     saved = copy.deepcopy(optimizer.state_dict())
     spoil(saved)
     with pytest.raises(ValueError, match=message):

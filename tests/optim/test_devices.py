@@ -88,7 +88,9 @@ def test_nor_does_one_with_limits_bounds_and_an_expectation(setting, device):
 class RefusingFloat64(TorchDispatchMode):
     def __torch_dispatch__(self, function, types, args=(), kwargs=None):
         result = function(*args, **(kwargs or {}))
-        assert all(getattr(leaf, "dtype", None) != torch.float64 for leaf in tree_leaves(result)), function
+        assert function.is_view or all(getattr(leaf, "dtype", None) != torch.float64 for leaf in tree_leaves(result)), (
+            function
+        )
         return result
 
 

@@ -8,15 +8,14 @@ from abc import abstractmethod
 from functools import cache
 from pathlib import Path
 from typing import ClassVar
-from urllib.request import urlretrieve
 
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import binary_cross_entropy_with_logits, one_hot
 
-from .base import Task, perceptron
+from examples.fairness import download
 
-ADULT_URL = "https://archive.ics.uci.edu/ml/machine-learning-databases/adult/adult.data"
+from .base import Task, perceptron
 
 
 class Expected(Task):
@@ -65,8 +64,7 @@ def adult() -> tuple[Tensor, Tensor, Tensor]:
     """UCI Adult (Becker and Kohavi, 1996; CC BY 4.0): features, high income, and four groups by race and sex."""
     path = Path(os.environ.get("ADULT_DATA", "results/adult.data"))
     if not path.exists():
-        path.parent.mkdir(parents=True, exist_ok=True)
-        urlretrieve(ADULT_URL, path)
+        download(path)
     with gzip.open(path, "rt") if path.suffix == ".gz" else path.open() as file:
         table = [row for row in csv.reader(file, skipinitialspace=True) if row]
     features = []
