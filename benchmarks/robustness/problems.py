@@ -110,6 +110,7 @@ class Duffing(FirstOrder):
         return torch.stack([velocity, -friction * velocity - linear * position - cubic * position**3], -1)
 
 
-PROBLEMS: dict[str, type[Spring | Pendulum | FirstOrder]] = {
+Problem = Spring | Pendulum | FirstOrder
+PROBLEMS: dict[str, type[Problem]] = {
     problem.__name__: problem for problem in (Spring, Pendulum, PredatorPrey, VanDerPol, Epidemic, Duffing)
 }

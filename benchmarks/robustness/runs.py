@@ -9,8 +9,9 @@ from torch.optim import Optimizer, lr_scheduler
 
 from sisqo_torch import ConstraintWarning, SISQOAdam
 
-from .problems import PROBLEMS
+from .problems import PROBLEMS, Problem
 
+WEIGHTS = (0.1, 1.0, 10.0, 100.0)
 SCHEDULES: dict[str, Callable[[Optimizer, float, int], Any]] = {
     "cosine": lambda optimizer, lr, steps: lr_scheduler.CosineAnnealingLR(optimizer, steps),
     "halving": lambda optimizer, lr, steps: lr_scheduler.StepLR(optimizer, 190, 0.5),
@@ -35,22 +36,38 @@ class Outcome(NamedTuple):
     warning: str  # the start of the first one, if any
 
 
-def run(setting: Setting, watch: Callable[..., None] = lambda *_: None) -> Outcome:
-    torch.set_num_threads(1)
-    torch.manual_seed(setting.seed)
-    task = PROBLEMS[setting.problem]()
-    optimizer = SISQOAdam(task.net.parameters(), task.constraints, lr=setting.lr)
-    scheduler = SCHEDULES[setting.schedule](optimizer, setting.lr, setting.steps)
+def run(setting: Setting) -> Outcome:
+    task = _task(setting)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", ConstraintWarning)
-        for _ in range(setting.steps):
-            if setting.redrawn:
-                task.nodes[1:].uniform_()  # the first carries the initial conditions, where there are any
-            optimizer.zero_grad()
-            loss = task.loss()
-            loss.backward()
-            optimizer.step()
-            scheduler.step(*([loss.item()] if setting.schedule == "plateau" else []))
-            watch(task, optimizer)
+        _train(task, SISQOAdam(task.net.parameters(), task.constraints, lr=setting.lr), setting, 0.0)
     said = (str(warning.message).partition(":")[0] for warning in caught if warning.category is ConstraintWarning)
     return Outcome(task.error(), task.violation(), next(said, ""))
+
+
+def penalty_error(setting: Setting) -> float:
+    """The least error of Adam on loss + weight · mean(c²), with the same seed, rate and schedule."""
+    errors = []
+    for weight in WEIGHTS:
+        task = _task(setting)
+        _train(task, torch.optim.Adam(task.net.parameters(), setting.lr, fused=True), setting, weight)
+        errors.append(task.error())
+    return min(errors)
+
+
+def _task(setting: Setting) -> Problem:
+    torch.set_num_threads(1)
+    torch.manual_seed(setting.seed)
+    return PROBLEMS[setting.problem]()
+
+
+def _train(task: Problem, optimizer: Optimizer, setting: Setting, weight: float) -> None:
+    scheduler = SCHEDULES[setting.schedule](optimizer, setting.lr, setting.steps)
+    for _ in range(setting.steps):
+        if setting.redrawn:
+            task.nodes[1:].uniform_()  # the first carries the initial conditions, where there are any
+        optimizer.zero_grad()
+        loss = task.loss() + (weight and weight * task.constraints().square().mean())
+        loss.backward()
+        optimizer.step()
+        scheduler.step(*([loss.item()] if setting.schedule == "plateau" else []))

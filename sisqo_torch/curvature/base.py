@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from sisqo_torch.curvature.units import Units
 from sisqo_torch.derivatives.linearization import Linearization
 from sisqo_torch.groups import Groups
 from sisqo_torch.linalg.roots import Root
@@ -58,6 +59,7 @@ class Curvature(Part):
 
     is_diagonal = True  # `Variables.scale` alone makes H a multiple of I, if `Options.fast_solves` allows
     rough_scale = False  # there is such a scale, and a nearby one serves as well
+    is_free_of_units = False  # H follows the scales of the loss and the parameters, so no test may presume any
 
     def __init__(self, state: State, groups: Groups) -> None:
         super().__init__(state)
@@ -77,7 +79,33 @@ class Curvature(Part):
     def pause(self) -> None:
         """Called in place of the last two when every learning rate is 0."""
 
+    def measure_units(self, here: Linearization, loss: Linearization | Tensor | None) -> None:
+        """Called by `model`, and before `restoration_variables` outside a step."""
+
     def restoration_variables(self) -> Variables:
         """Return the variables in which `restore_feasibility` takes the shortest way."""
         rates = self.groups.relative_rates()
         return Variables(None if rates is None else rates.sqrt_())
+
+
+class InUnits(Curvature):
+    """A curvature that measures each parameter in its own unit."""
+
+    is_free_of_units = True
+
+    def measure_units(self, here: Linearization, loss: Linearization | Tensor | None) -> None:
+        Units(self.state).measure(here, loss)
+        here.units = Units(self.state).scale
+
+    def restoration_variables(self) -> Variables:
+        rates, units = super().restoration_variables().scale, Units(self.state).scale
+        return Variables(rates if units is None else units if rates is None else rates * units)
+
+
+def longest_step(here: Linearization) -> Tensor:
+    """A bound on the step that the loss alone would take, in units.
+
+    Where the loss is linear, as at a vertex, nothing else keeps H from vanishing. The gradient's rounding and the
+    damping would then move the parameters off the constraints.
+    """
+    return here.x_in_units.norm().clamp_min(1) * here.eps**-0.25

@@ -5,23 +5,26 @@ import math
 import torch
 from torch import Tensor
 
-from sisqo_torch.curvature.base import Curvature, Point, Variables
+from sisqo_torch.curvature.base import InUnits, Point, Variables
 from sisqo_torch.curvature.residual_matrix import hold
+from sisqo_torch.curvature.units import in_layers
 from sisqo_torch.derivatives.linearization import Linearization
 from sisqo_torch.derivatives.violations import explaining
 from sisqo_torch.groups import Groups
 from sisqo_torch.linalg.roots import shifted_cholesky
 from sisqo_torch.linalg.system import NotFinite
+from sisqo_torch.ranks import largest
 from sisqo_torch.state import Kept, State
 from sisqo_torch.step.parts import Hessian
 
 FIRST_SHIFT = 0.1
 _MOST_SHIFT = 1e12
 _MOMENTUM = 0.5
+_MOST_MOVE = 0.9  # in units
 _PROBES, _PROBING_SHIFT = 4, 1e-4  # the latter over λ
 
 
-class GaussNewton(Curvature):
+class GaussNewton(InUnits):
     """A root of H⁻¹ changes the variables so that H is λI, or close to it where only a sample of A is factored."""
 
     is_diagonal = False
@@ -43,8 +46,10 @@ class GaussNewton(Curvature):
         self.is_averaged, self._last_step = share < 1, last_step
 
     def model(self, point: Point) -> tuple[Tensor, Variables]:
-        residuals, scale = self.residuals, self.restoration_variables().scale
+        residuals = self.residuals
         with explaining(residuals):
+            self.measure_units(point.linearization, residuals)
+            scale = self.restoration_variables().scale
             self.matrix = matrix = hold(residuals, scale, self._budget)
             (trace,) = residuals.ranks.read(maxima=[matrix.gram.trace()])
             if not math.isfinite(trace):
@@ -53,19 +58,27 @@ class GaussNewton(Curvature):
         # Below the first bound λ is lost in the Gram matrix, and below the second the step would follow A's rounding.
         least = residuals.row_count * max(eps, residuals.eps**2)
         self.relative_shift = min(max(self.relative_shift, least), _MOST_SHIFT)
+        gradient = matrix.transpose(residuals.c)
         while True:
             self.shift = self.row_square * self.relative_shift
             factor, failure = shifted_cholesky(matrix.gram, self.shift)
-            if not residuals.ranks.read(maxima=[failure])[0]:
+            self._root = matrix.root(factor, self.shift)
+            moves = [] if point.linearization.units is None else [self._largest_move(gradient)]
+            failed, *moved = residuals.ranks.read(maxima=[failure, *moves])
+            if not failed and not (moved and moved[0] > _MOST_MOVE and self.relative_shift < _MOST_SHIFT):
                 break
-            self.relative_shift *= 10
-        self._root = matrix.root(factor, self.shift)
-        gradient = matrix.transpose(residuals.c)
+            self.relative_shift *= 10 if failed else 3
         if self._last_step is not None:
             gradient = gradient - self._momentum(self._last_step, gradient, scale)
         if scale is not None:
             gradient = torch.where(scale > 0, gradient / scale, 0.0)
         return gradient + point.force, Variables(scale, self._root)
+
+    def _largest_move(self, gradient: Tensor) -> Tensor:
+        """Of a parameter that has a unit. One that leaps, or crosses zero at once, often lands where it has no effect."""
+        flat, step = self.groups.flat, self._root(self._root.transposed(gradient)) / self.shift
+        pieces = zip(step.split(flat.sizes), in_layers(flat), strict=True)
+        return largest(torch.cat([piece for piece, is_layer in pieces if not is_layer]))
 
     def _momentum(self, step: Tensor, gradient: Tensor, scale: Tensor | None) -> Tensor:
         """Damp towards a share of the last step, and not towards zero, as SPRING does (Goldshlager et al., 2024).

@@ -4,6 +4,7 @@ import itertools
 import math
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -13,6 +14,7 @@ from sisqo_torch.constraints.limits import Limits
 from sisqo_torch.derivatives.block import Block
 from sisqo_torch.derivatives.check import check_derivatives
 from sisqo_torch.derivatives.constraint_set import ConstraintSet
+from sisqo_torch.derivatives.domain import within_domain
 from sisqo_torch.derivatives.factors import Factors, Plain
 from sisqo_torch.derivatives.isolation import RandomState
 from sisqo_torch.derivatives.rounding import could_be_rounding, rounding_bound
@@ -52,6 +54,7 @@ class Linearization:
     ) -> None:
         self.flat, self.ranks, self.x = flat, ranks, flat.values() if x is None else x
         self.products = 0
+        self.units: Tensor | None = None  # of the parameters, where the curvature has measured them
         self.measured_noise = 0.0  # the norm by which the scaled rows vary from call to call, if that is known
         self.last_trial: tuple[Tensor, Tensor] | None = None  # of `value_after`: the step and the value
         self._end: tuple[Tensor, Tensor] | None = None
@@ -124,6 +127,10 @@ class Linearization:
         """On any rank."""
         copies = self.ranks.size if self.ranks.sharded else 1
         return self.row_count > copies * sum(len(block.c) for block in self.estimates)
+
+    @property
+    def x_in_units(self) -> Tensor:
+        return self.x if self.units is None else self.x / self.units
 
     def spans(self) -> list[tuple[Block | EstimatedBlock, slice]]:
         ends = [0, *itertools.accumulate(self._sizes)]
@@ -245,19 +252,22 @@ class Linearization:
         return self._end[1]
 
     def value_after(self, step: Tensor) -> Tensor:
-        self.last_trial = step, self._values(self.flat.visiting_after(step, self.x), lambda: self.x + step)
+        self.last_trial = step, self._values(partial(self.flat.visiting_after, step, self.x), lambda: self.x + step)
         return self.last_trial[1]
 
     def value_at(self, point: Tensor) -> Tensor:
-        return self._values(self.flat.visiting(point, self.x), lambda: point)
+        return self._values(partial(self.flat.visiting, point, self.x), lambda: point)
 
-    def _values(self, visit: AbstractContextManager[None], point: Callable[[], Tensor]) -> Tensor:
+    def _values(self, visit: Callable[[], AbstractContextManager[None]], point: Callable[[], Tensor]) -> Tensor:
+        """They are NaN outside the domain, also of a function that raises there."""
+
+        def there() -> Tensor:
+            with visit() if len(self.blocks) > len(self.estimates) else nullcontext():
+                return self.join([b.value_here() if isinstance(b, Block) else b.value_at(point()) for b in self.blocks])
+
         try:
-            with visit if len(self.blocks) > len(self.estimates) else nullcontext():
-                values = [b.value_here() if isinstance(b, Block) else b.value_at(point()) for b in self.blocks]
-            return self.join(values)
-        except torch.linalg.LinAlgError:  # a factorization has no NaN to return for a point outside its domain
-            return torch.full_like(self.c, math.nan)
+            values = within_domain(there, lambda: [block.value_at(self.x) for block in self.blocks])
+            return torch.full_like(self.c, math.nan) if values is None else values
         except Exception as error:
             self.ranks.defer(error)
             return torch.full_like(self.c, math.nan)

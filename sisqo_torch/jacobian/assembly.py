@@ -18,6 +18,7 @@ from sisqo_torch.step.parts import Hessian, Quadratic
 
 _CHECK_EVERY_ON_ACCELERATOR = 4  # each check waits for the device
 _NORMAL_TOLERANCE = 0.1  # the paper's
+_LARGE = 10.0  # a parameter's size
 
 
 class Effort(NamedTuple):
@@ -92,10 +93,13 @@ def scale(
     errors = []
     if held.age and force is not None:
         errors.append(held.jacobian.local_transpose(scaled_y).sub_(held.variables.from_gradient(force)))
-    squares = here.ranks.read([torch.dot(z, z) for z in (c, scaled_y)], [torch.dot(z, z) for z in (b, here.x, *errors)])
+    x = here.x_in_units
+    squares = here.ranks.read([torch.dot(z, z) for z in (c, scaled_y)], [torch.dot(z, z) for z in (b, x, *errors)])
     c_norm, y_norm, b_norm, x_norm, *error = map(math.sqrt, squares)
     if not math.isfinite(c_norm + b_norm):
         raise NotFinite
+    if here.row_count and x_norm > _LARGE * math.sqrt(len(x)):
+        x_norm = min(x_norm, _size_in_rows(held, here, c))
     noise = here.eps * (x_norm * math.sqrt(here.working_count / len(here.x)) + 2 * c_norm)
     noise = max(noise, here.measured_noise)
     if held.age and route.is_stale(error[0] / (y_norm or math.inf) if error else None, c_norm, noise):
@@ -104,6 +108,14 @@ def scale(
     norms = c_norm, x_norm, max(b_norm, y_norm)
     force_drift = error[0] / held.age / (b_norm or math.inf) if error else None
     return Scaled(here, held, rows, left_alone, c, b, scaled_y, *norms, noise, route.iterations, force_drift)
+
+
+def _size_in_rows(held: Held, here: Linearization, c: Tensor) -> float:
+    """‖x‖, with large parameters counted only as far as the rows depend on them."""
+    x, generator = here.x_in_units, torch.Generator(c.device).manual_seed(here.seed)
+    columns = here.ranks.total(held.jacobian.local_transpose(torch.empty_like(c).normal_(generator=generator)))
+    (size,) = here.ranks.read(maxima=[(columns * x).norm() / columns.norm().clamp_min(here.eps)])
+    return _LARGE * max(size, 1.0) * math.sqrt(len(x))
 
 
 def subproblem(

@@ -16,7 +16,7 @@ _MOST_LENGTH = 10.0  # over the median row's; boundary values converge fastest a
 
 def each_to_unit_length(norms: Tensor, here: Linearization) -> Tensor:
     """The scale of each constraint then has no say."""
-    norms = torch.maximum(norms, here.c.abs() / (_REACH * here.x.norm().clamp_min(1)))
+    norms = torch.maximum(norms, here.c.abs() / (_REACH * here.x_in_units.norm().clamp_min(1)))
     return torch.where(norms > torch.finfo(here.x.dtype).tiny ** 0.5, norms.reciprocal(), 1.0)
 
 

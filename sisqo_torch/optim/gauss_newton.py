@@ -11,7 +11,7 @@ from torch.optim.optimizer import ParamsT
 
 from sisqo_torch import internals
 from sisqo_torch.constraints.declarations import Constraints
-from sisqo_torch.curvature.base import Curvature, Point
+from sisqo_torch.curvature.base import Curvature, InUnits, Point
 from sisqo_torch.curvature.gauss_newton import GaussNewton
 from sisqo_torch.derivatives.function import ConstraintFunction
 from sisqo_torch.derivatives.linearization import Linearization
@@ -86,7 +86,7 @@ class RestoringMethod(Method):
     """All that `restore_feasibility` asks of a method is its variables."""
 
     def curvature(self) -> Curvature:
-        return Curvature(self.state, self.groups)
+        return InUnits(self.state, self.groups)
 
 
 class SISQOGaussNewton(ConstrainedOptimizer, internals.RefusesLossScaling):

@@ -27,7 +27,9 @@ _MOST_TRIALS = 12  # each quarters the radius
 
 def restore(method: Method, here: Linearization, tol: float, max_steps: int) -> Restoration:
     """Move the parameters to the most feasible point found. The optimizer's state is left alone."""
-    variables, scratch = method.curvature().restoration_variables(), State({}, [], here.flat)
+    curvature, scratch = method.curvature(), State({}, [], here.flat)
+    curvature.measure_units(here, None)
+    variables, units = curvature.restoration_variables(), here.units
     initial = least = largest_violation(here)
     best, steps = here.x, 0
     while least > tol and steps < max_steps:
@@ -37,6 +39,7 @@ def restore(method: Method, here: Linearization, tol: float, max_steps: int) -> 
             break
         here.flat.write(here.ranks.share(here.flat.inside(here.x + step)))
         here = here.again(bends=False)
+        here.units = units
         violation = largest_violation(here)
         best, least = (here.x, violation) if violation < least else (best, least)
     if best is not here.x:

@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from sisqo_torch.constraints.declarations import Constraints
+from sisqo_torch.curvature.adaptive import Adaptive
 from sisqo_torch.curvature.base import Curvature, Point
 from sisqo_torch.curvature.choice import HessianChoice, check_hessian, curvature_for
 from sisqo_torch.curvature.lipschitz import AlongStep, Constants, TowardsRandomPoint
@@ -29,20 +30,33 @@ class PaperMethod(Method):
     effort = Effort(max_iterations=500)
 
     def __init__(
-        self, state: State, groups: Groups, choice: Choice, options: Options, hessian: HessianChoice, given: Constants
+        self,
+        state: State,
+        groups: Groups,
+        choice: Choice,
+        options: Options,
+        hessian: HessianChoice,
+        given: Constants,
+        adapts: bool,
     ) -> None:
         super().__init__(state, groups, choice, options)
-        self._hessian, self._given = hessian, given
-        self.relative_merit = options.local_curvature and given.lipschitz is None  # as in SGD, nothing watches the loss
-        if isinstance(hessian, str):  # L-BFGS changes the variables at every step
+        quasi_newton = isinstance(hessian, str)
+        if quasi_newton and options.local_curvature and given.lipschitz is None:
+            given = given._replace(lipschitz="estimate")  # the gradient at the trial point is needed anyway
+        self._hessian, self._given, self._adapts = hessian, given, adapts
+        self.relative_merit = options.local_curvature and not is_number(given.lipschitz)
+        if quasi_newton or adapts:  # they change the variables at every step
             self.jacobian_reuse = 1
 
     def curvature(self) -> Curvature:
+        if self._adapts:
+            return Adaptive(self.state, self.groups)
         return curvature_for(self._hessian, self.state, self.groups, self.options)
 
     def first_radius(self, scaled: Scaled) -> float:
         """Where nothing watches the loss, a step of the parameters' own size could ruin it unseen."""
-        return max((0.1 if self.relative_merit else 1.0) * scaled.x_norm, 1.0)
+        unwatched = self.options.local_curvature and self._given.lipschitz is None
+        return max((0.1 if unwatched else 1.0) * scaled.x_norm, 1.0)
 
     def steering(self, scaled: Scaled) -> Unsteered:
         steered = isinstance(self._hessian, str) and self.options.damping
@@ -63,7 +77,8 @@ class SISQO(ConstrainedOptimizer):
         params: parameters, named parameters or parameter groups.
         constraints: a `Constraint`, `PointwiseConstraint`, `ExpectedConstraint` or `Bounds`, a function of no arguments
             that must be zero, or a list or dict of them.
-        lr: H is `hessian / lr`, per group. A group at 0 stays put.
+        lr: H is `hessian / lr`, per group. A group at 0 stays put. With no `lr`, `hessian` or constant `lipschitz`,
+            the optimizer finds its own step sizes, and a group's `lr` starts at 1 and multiplies them.
         beta: β in (0, 1], which scales the step size. `sisqo_torch.schedulers` drives it.
         hessian: `None` for the identity, a flat tensor for a diagonal, a callable v ↦ Hv, or `"lbfgs"`, which
             needs a closure.
@@ -85,7 +100,7 @@ class SISQO(ConstrainedOptimizer):
         self,
         params: ParamsT,
         constraints: Constraints,
-        lr: float | Tensor = 1.0,
+        lr: float | Tensor | None = None,
         *,
         beta: float = 1.0,
         hessian: HessianChoice = None,
@@ -104,13 +119,15 @@ class SISQO(ConstrainedOptimizer):
                 f"Invalid jacobian_lipschitz: {jacobian_lipschitz!r} (expected a number of at least 0 or None)"
             )
         self._hessian, self.lipschitz, self.jacobian_lipschitz = hessian, lipschitz, jacobian_lipschitz
-        choice = Choice(jacobian, preconditioner)
-        super().__init__(params, constraints, {"lr": lr, "beta": beta}, choice, options, distributed, process_group)
+        choice, defaults = Choice(jacobian, preconditioner), {"lr": 1.0 if lr is None else lr, "beta": beta}
+        super().__init__(params, constraints, defaults, choice, options, distributed, process_group)
+        given = lr is not None or any(group["lr"] != 1 for group in self.param_groups)
+        self._adapts = not given and hessian is None and not is_number(lipschitz) and options.local_curvature
         check_hessian(hessian, self._groups())
 
     def _method(self, state: State, groups: Groups) -> Method:
         given = Constants(self.lipschitz, self.jacobian_lipschitz)
-        return PaperMethod(state, groups, self._choice, self.options, self._hessian, given)
+        return PaperMethod(state, groups, self._choice, self.options, self._hessian, given, self._adapts)
 
     def _closure(self, closure: Callable[[], Any] | None) -> Closure:
         quasi_newton = isinstance(self._hessian, str)
@@ -121,7 +138,7 @@ class SISQO(ConstrainedOptimizer):
         return Closure(closure, self._device(), self._parameters(), replayable)
 
     def __getstate__(self) -> dict[str, Any]:
-        own = ("_hessian", "lipschitz", "jacobian_lipschitz")
+        own = ("_hessian", "_adapts", "lipschitz", "jacobian_lipschitz")
         return super().__getstate__() | {name: getattr(self, name) for name in own}
 
 

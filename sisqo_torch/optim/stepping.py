@@ -1,6 +1,7 @@
 """One step: a method's parts, put to work on Algorithm 1."""
 
 import math
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -13,6 +14,7 @@ from sisqo_torch.jacobian.assembly import Scaled, scale, subproblem
 from sisqo_torch.optim.alerts import Alerts
 from sisqo_torch.optim.closure import Closure
 from sisqo_torch.optim.method import Method
+from sisqo_torch.options import Options
 from sisqo_torch.ranks import largest
 from sisqo_torch.report import Outcome, Report
 from sisqo_torch.safeguards.active_set import Done, active_set
@@ -123,6 +125,7 @@ class _Attempt:
         boost = gentle_start.advance(method.decay, self.opposition.share)
         hessian = self.curvature.hessian()
         hessian = hessian._replace(t=boost * hessian.t)
+        options = _for_step_size(options, hessian.t) if self.curvature.is_free_of_units else options
         problem = subproblem(scaled, hessian, method.choice.preconditioner, method.effort, options)
         damping, holding = Undamped(method.state), math.inf
         if options.damping:
@@ -188,6 +191,11 @@ class _Attempt:
         decay = min(ended.boost * method.decay, gentle_start.steady_decay)
         alerts = Alerts(method.state, ended.scaled, ended.move.step, fit_is_lost, decay)
         return alerts.watch(report, ended.predicted_norm, method.options.merit_parameter * method.watches_merit)
+
+
+def _for_step_size(options: Options, t: float) -> Options:
+    """These bounds have the units of the loss, so state them for the loss that would make H the identity."""
+    return replace(options, **{name: getattr(options, name) / t for name in ("epsilon_u", "kappa_v", "kappa_rho")})
 
 
 def _is_still_in_grad(gradient: Tensor, here: Linearization) -> bool:

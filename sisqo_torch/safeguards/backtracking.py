@@ -11,6 +11,7 @@ from sisqo_torch.linalg.system import NotFinite
 from sisqo_torch.ranks import largest
 from sisqo_torch.safeguards.correction import Uncorrected
 from sisqo_torch.safeguards.trial import MOST_TRIALS, Move, try_step
+from sisqo_torch.step.merit import merit_parameter
 from sisqo_torch.step.parts import Direction
 from sisqo_torch.step.step_size import MeritModel, StepSize
 
@@ -60,6 +61,8 @@ class Backtracking:
             if math.isnan(excess + L):  # outside the domain of c or f
                 size = StepSize(alpha / 4, min(size.least, alpha / 4), alpha / 4)
                 continue
+            if given_L == "estimate":  # τ yields to the loss's curvature, which keeps the normal step whole
+                model = model._replace(tau=merit_parameter(model.tau, model.measures, model.options, L * model.dd))
             allowed = model.step_size(model.tau * L + Gamma, tolerance)
             if allowed.alpha >= _SLACK * alpha:
                 return Move(trial.step, size, excess, trial.corrected, iterations, shortened, L, Gamma)

@@ -9,6 +9,7 @@ import math
 from typing import NamedTuple
 
 import torch
+from torch import Tensor
 
 from sisqo_torch.jacobian.assembly import Scaled
 from sisqo_torch.jacobian.subproblem import ScaledSubproblem
@@ -85,9 +86,13 @@ class Steering(Unsteered):
 
     def _forecast(self, posed: ScaledSubproblem) -> _Forecast:
         whole = whole_solve(posed, self._options)
-        step = self._scaled.to_step(posed.face.whole(whole.d))
+        step = self._in_units(self._scaled.to_step(posed.face.whole(whole.d)))
         yy, square = posed.data.ranks.read([torch.dot(whole.y, whole.y)], [torch.dot(step, step)])
         return _Forecast(posed.data.hessian.t * posed.mu * math.sqrt(yy), math.sqrt(square))
+
+    def _in_units(self, step: Tensor) -> Tensor:
+        units = self._scaled.linearization.units
+        return step if units is None else step / units
 
     def _will_do(self, found: _Forecast, lossless: _Forecast) -> bool:
         c_norm = self._scaled.c_norm
@@ -112,7 +117,7 @@ class Steering(Unsteered):
     def learn(self, move: Move, beta: float) -> None:
         here = self._scaled.linearization
         if here.limits is not None and move.step is not None:
-            length = here.ranks.read(maxima=[move.step.norm()])[0] / beta
+            length = here.ranks.read(maxima=[self._in_units(move.step).norm()])[0] / beta
             self.reach = _REACH * length if move.size.alpha < beta / 2 else max(self.reach, _REACH * length)
 
 

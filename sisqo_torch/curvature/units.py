@@ -1,0 +1,111 @@
+"""A unit for each parameter, so that a step does not depend on whether it is given in farads or in microfarads.
+
+A parameter is measured against its own size, as with the `typx` of Dennis and Schnabel (1983). One that is zero, or so
+small that nothing notices it, is measured by its effect, as with Moré's (1978) scaling by the Jacobian's columns.
+The layers of a network keep the unit 1: their sizes come from the initialization, and plain distance serves them best.
+"""
+
+import torch
+from torch import Tensor
+
+from sisqo_torch.derivatives.linearization import Linearization
+from sisqo_torch.flat import FlatParameters
+from sisqo_torch.state import Kept, Part
+
+_MOST_ENTRIES = 100  # a larger tensor is a field or a table, whose entries share one unit
+_NOTICED = 0.01  # a move by one unit has at least this share of the effect that all the parameters have together,
+_MOST_RAISE = 1e3  # unless that takes this many times the parameter's size: its effect may vanish by accident
+_FADING = 0.9  # per step, of the largest size and effect so far
+_HYSTERESIS = 3.0  # a smaller change of a unit is not made
+_PROBES = 3
+
+
+class Units(Part):
+    values = Kept[Tensor | None]("parameter_units", None, "parameters")  # 0 where nothing is known yet
+    sizes = Kept[Tensor | None]("parameter_sizes", None, "parameters")
+    effects = Kept[Tensor | None]("parameter_effects", None, "parameters")
+
+    @property
+    def scale(self) -> Tensor | None:
+        """The units, or `None` if all are 1."""
+        return None if self.values is None else self.values.where(self.values > 0, 1.0)
+
+    def measure(self, here: Linearization, loss: Linearization | Tensor | None) -> None:
+        """`loss` is its gradient, or the residuals of a sum of squares."""
+        flat, layers = here.flat, in_layers(here.flat)
+        if all(layers):
+            return
+        sizes = _faded(self.sizes, pooled(flat, here.x.square()).sqrt_())
+        effects, known = _relative_effects(here, loss, sizes), sizes
+        if self.values is None:  # what the first functions tell of the parameters at zero may make sense of the others
+            known = sizes.where(sizes > 0, _reciprocal(effects))
+            effects = _relative_effects(here, loss, known, guess=True)
+        self.sizes, self.effects = sizes, (effects := _faded(self.effects, effects))
+        by_effect = _reciprocal(effects)
+        units = torch.where(sizes > 0, (_NOTICED * by_effect).clamp_(sizes, _MOST_RAISE * sizes), by_effect)
+        if self.values is not None:
+            units = units.where((units > _HYSTERESIS * self.values) | (_HYSTERESIS * units < self.values), self.values)
+        for piece, is_layer in zip(units.split(flat.sizes), layers, strict=True):
+            if is_layer:
+                piece.fill_(1)
+        self.values = here.ranks.common(units.masked_fill_(units < torch.finfo(units.dtype).tiny ** 0.4, 0))
+
+
+def in_layers(flat: FlatParameters) -> list[bool]:
+    """Which tensors are a network's: two or more weights, and the vectors after each that fit one of its sides."""
+    found, sides = [], torch.Size()
+    for tensor in flat.tensors:
+        sides = tensor.shape[:2] if tensor.ndim > 1 else sides
+        found.append(tensor.ndim > 1 or (tensor.ndim == 1 and len(tensor) in sides))
+        sides = sides if found[-1] and (tensor.ndim > 1 or len(tensor) > 1) else torch.Size()
+    return found if sum(tensor.ndim > 1 for tensor in flat.tensors) > 1 else [False] * len(found)
+
+
+def pooled(flat: FlatParameters, vector: Tensor) -> Tensor:
+    """Give the entries that share a unit their mean. `vector` is overwritten."""
+    for piece, is_layer in zip(vector.split(flat.sizes), in_layers(flat), strict=True):
+        if is_layer or len(piece) > _MOST_ENTRIES:
+            piece.fill_(piece.mean())
+    return vector
+
+
+def _relative_effects(
+    here: Linearization, loss: Linearization | Tensor | None, sizes: Tensor, guess: bool = False
+) -> Tensor:
+    """How fast each parameter changes the loss and the rows, each over what a move by `sizes` does to it.
+
+    With `guess`, a loss that no such move changes counts too, in a scale that the steps will have to find.
+    """
+    generator = torch.Generator(sizes.device).manual_seed(here.seed)
+
+    def draws(like: Tensor) -> Tensor:
+        return like.new_empty(_PROBES, len(like)).normal_(std=_PROBES**-0.5, generator=generator)
+
+    moves, squares = draws(sizes).mul_(sizes), torch.zeros_like(sizes)
+
+    def add_rows(rows: Linearization, spans: Tensor) -> None:
+        for w in draws(spans).mul_(_reciprocal(spans)):
+            squares.add_(rows.transpose(w).square_())
+
+    if here.row_count:
+        spans = torch.stack([here.c, *map(here.apply, moves)]).norm(dim=0)
+        if here.limits is not None:  # the way to a limit is a length too
+            gaps = torch.minimum(here.limits.upper - here.values, here.values - here.limits.lower)
+            spans = spans.maximum(gaps.abs())
+        add_rows(here, spans)
+    if isinstance(loss, Linearization):
+        span = loss.ranks.total(torch.stack([loss.c, *map(loss.apply, moves)]).square().sum()).sqrt()
+        add_rows(loss, span.expand_as(loss.c))
+    elif loss is not None:
+        span = (loss * sizes).norm()
+        span = span.where(span > 0, loss.norm() if guess else 0.0)
+        squares.add_((loss * _reciprocal(span)).square_())
+    return pooled(here.flat, squares.nan_to_num_(0.0, 0.0)).sqrt_()
+
+
+def _reciprocal(values: Tensor) -> Tensor:
+    return torch.where(values > 0, values.reciprocal(), 0.0)
+
+
+def _faded(old: Tensor | None, new: Tensor) -> Tensor:
+    return new if old is None else new.maximum(_FADING * old)
