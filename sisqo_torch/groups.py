@@ -56,7 +56,7 @@ class Groups:
                 f"Invalid beta: it scales the whole step, so all groups need one value, not {sorted(betas)}"
             )
         self.beta = betas.pop()
-        rates = [float(group["lr"]) for group in param_groups]
+        self.rates = rates = [float(group["lr"]) for group in param_groups]
         self.lr = max(rates[owner] for owner in self.owners)
         self.ratios = tuple(rate / self.lr if self.lr else 1.0 for rate in rates)
 

@@ -16,7 +16,7 @@ from sisqo_torch.ranks import Ranks
 from sisqo_torch.state import Kept, State
 from sisqo_torch.step.parts import Hessian
 
-_FLOOR = 0.2  # of the mean denominator; without it a parameter that the loss ignores absorbs the whole normal step
+_FLOOR = 0.2  # of the mean denominator that the rows reach, lest a parameter that the loss ignores absorb the normal step
 _HIGH_FLOOR, _LONG_STEP = 1.0, 0.1  # the latter is the lr, over the parameters' typical size, that gets all of it
 MOST_GAIN = 30.0  # the bound lets the steps die out at a solution, as Adam's do
 _GAIN_RISE, _GAIN_FALL = 1.05, 0.9  # of its ceiling per step, which so settles where c is nearly linear in most steps
@@ -32,6 +32,7 @@ class Adam(Curvature):
 
     energy = Kept[Tensor | None]("projected_gradient_energy", None, "parameters")  # a running mean of its square
     first_size = Kept[Tensor | None]("first_parameter_size", None, "parameters")
+    reached = Kept[tuple[bool, ...] | None]("reached_parameters", None, "rows", "parameters")  # by the constraints
     most_gain = Kept("gain_ceiling", 1.0)
     _old_first: Tensor | None = None
     _second: Tensor | None = None
@@ -49,6 +50,8 @@ class Adam(Curvature):
     def model(self, point: Point) -> tuple[Tensor, Variables]:
         here = point.linearization
         self._force_again = point.force_again if point.rereads_gradient else None
+        if self.reached is None and here.row_count:
+            self.reached = here.reached()
         model = self.stepped(point.gradient.add_(point.force), here.x, here.row_count > 0, here.ranks)
         if self._force_again is not None:
             release(point.gradient)
@@ -66,7 +69,7 @@ class Adam(Curvature):
             self._old_first, self._second = old, second
             mean, diagonal = self._first_moment(old.clone()), second.sqrt()
         _remove_bias(mean, self._runs)
-        _make_denominator(diagonal, self._runs, self._floor(x) if constrained else None)
+        self._make_denominator(diagonal, self._runs, self._floor(x) if constrained else None)
         typical = diagonal.mean()
         gain = self._gain(typical, len(mean)) if constrained else torch.ones_like(typical)
         for span, group, _ in self._runs:
@@ -188,8 +191,19 @@ class Adam(Curvature):
 
     def _kept_scale(self, floor: Tensor | float) -> Tensor:
         diagonal = self.state.gather("exp_avg_sq").sqrt_()
-        _make_denominator(diagonal, self._current_runs(), floor)
+        self._make_denominator(diagonal, self._current_runs(), floor)
         return self._scale(diagonal, diagonal.mean())
+
+    def _make_denominator(self, roots: Tensor, runs: list[Run], floor: Tensor | float | None) -> None:
+        for span, group, steps in runs:
+            bias = 1 - float(group["betas"][1]) ** max(steps, 1)
+            _part(roots, span).div_(math.sqrt(bias)).add_(float(group["eps"]))
+        spans = self.groups.spans(self.reached) if self.reached and not all(self.reached) else [(slice(None), 0, 1)]
+        if floor is not None and (parts := [roots[span] for span, _, is_reached in spans if is_reached]):
+            lift = sum(map(torch.sum, parts[1:]), parts[0].sum()).mul_(floor / sum(map(len, parts)))
+            for part in parts:
+                part.add_(lift)
+        roots.clamp_min_(torch.finfo(roots.dtype).tiny ** 0.5)
 
 
 def _part(vector: Tensor, span: slice) -> Tensor:
@@ -200,12 +214,3 @@ def _part(vector: Tensor, span: slice) -> Tensor:
 def _remove_bias(first: Tensor, runs: list[Run]) -> None:
     for span, group, steps in runs:
         _part(first, span).div_(1 - float(group["betas"][0]) ** steps)
-
-
-def _make_denominator(roots: Tensor, runs: list[Run], floor: Tensor | float | None) -> None:
-    for span, group, steps in runs:
-        bias = 1 - float(group["betas"][1]) ** max(steps, 1)
-        _part(roots, span).div_(math.sqrt(bias)).add_(float(group["eps"]))
-    if floor is not None:
-        roots.add_(roots.mean().mul_(floor))
-    roots.clamp_min_(torch.finfo(roots.dtype).tiny ** 0.5)

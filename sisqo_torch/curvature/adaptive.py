@@ -9,6 +9,7 @@ from torch import Tensor
 
 from sisqo_torch.curvature.base import InUnits, Point, Taken, Variables, longest_step
 from sisqo_torch.curvature.units import Units, pooled
+from sisqo_torch.derivatives.linearization import Linearization
 from sisqo_torch.state import Kept
 from sisqo_torch.step.parts import Hessian
 
@@ -21,7 +22,7 @@ _FADING = 0.8  # per step, of the largest recent step
 class Adaptive(InUnits):
     rates = Kept[Tensor | None]("step_sizes", None, "parameters")  # 0 until a parameter has a unit
     last_step = Kept[Tensor | None]("last_step", None, "parameters")
-    last_gain = Kept[Tensor | None]("last_linear_gain", None, "parameters")  # what that step expected of the loss
+    last_gains = Kept[Tensor | None]("last_linear_gains", None, "parameters")  # what that step expected of the loss
     recent_gain = Kept[Tensor | None]("recent_linear_gain", None, "parameters")
 
     def model(self, point: Point) -> tuple[Tensor, Variables]:
@@ -31,7 +32,7 @@ class Adaptive(InUnits):
         size, slope = here.x_in_units.norm(), (point.gradient * units).norm()
         per_slope = torch.where(slope > 0, units.square() / slope, 0.0)
         first = per_slope * torch.where(size > 0, _FIRST_STEP * size.clamp_min(1), here.eps**0.5)
-        rates = first if self.rates is None else torch.where(self.rates > 0, self.rates * self._secant(gradient), first)
+        rates = first if self.rates is None else (self.rates * self._secant(here, gradient)).where(self.rates > 0, first)
         self.rates = rates = rates.minimum(per_slope * longest_step(here)).where(per_slope > 0, rates)
 
         relative = torch.where(rates > 0, rates / units.square(), 0.0)
@@ -42,14 +43,14 @@ class Adaptive(InUnits):
         here.ranks.later([typical], self._receive)
         return gradient, Variables(weights if scale is None else weights * scale)
 
-    def _secant(self, gradient: Tensor) -> Tensor | float:
+    def _secant(self, here: Linearization, gradient: Tensor) -> Tensor | float:
         """The slope along the last step rises from minus its gain to zero at the best length."""
-        if self.last_step is None or self.last_gain is None or self.recent_gain is None:
+        if self.last_step is None or self.last_gains is None or self.recent_gain is None:
             return 1.0
-        slope = torch.dot(gradient, self.last_step)
-        overshoot = (slope / self.recent_gain).nan_to_num_(0.0, 0.0, 0.0)
-        is_flat = (slope + self.last_gain).abs() < _FLAT * self.last_gain
-        return torch.where(overshoot > 1, 1 / (1 + overshoot), 1 + is_flat * (_LEAP - 1) * self._share)
+        slopes = pooled(here.flat, gradient * self.last_step)
+        overshoot = (slopes.sum() / self.recent_gain).nan_to_num_(0.0, 0.0, 0.0)
+        is_flat = (slopes + self.last_gains).abs() < _FLAT * self.last_gains
+        return torch.where(is_flat, 1 + (_LEAP - 1) * self._share, torch.where(overshoot > 1, 1 / (1 + overshoot), 1))
 
     @property
     def _share(self) -> float:
@@ -67,8 +68,9 @@ class Adaptive(InUnits):
         self.last_step = step
         if step is None or self.rates is None:
             return
-        self.last_gain = gain = -torch.dot(point.gradient + here.transpose(taken.y), step)
-        self.recent_gain = gain.abs() if self.recent_gain is None else gain.abs().maximum(_FADING * self.recent_gain)
+        self.last_gains = pooled(here.flat, -(point.gradient + here.transpose(taken.y)) * step)
+        gain = self.last_gains.sum().abs()
+        self.recent_gain = gain if self.recent_gain is None else gain.maximum(_FADING * self.recent_gain)
         if last is not None:
             squares = pooled(here.flat, (step.square() + last.square()) / 2)
             agreement = (pooled(here.flat, step * last) / squares).nan_to_num_(0.0, 0.0, 0.0)

@@ -5,6 +5,8 @@ small that nothing notices it, is measured by its effect, as with Moré's (1978)
 The layers of a network keep the unit 1: their sizes come from the initialization, and plain distance serves them best.
 """
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -15,6 +17,7 @@ from sisqo_torch.state import Kept, Part
 _MOST_ENTRIES = 100  # a larger tensor is a field or a table, whose entries share one unit
 _NOTICED = 0.01  # a move by one unit has at least this share of the effect that all the parameters have together,
 _MOST_RAISE = 1e3  # unless that takes this many times the parameter's size: its effect may vanish by accident
+_GROWTH = 30.0  # per step, of the unit of a parameter that starts at zero
 _FADING = 0.9  # per step, of the largest size and effect so far
 _HYSTERESIS = 3.0  # a smaller change of a unit is not made
 _PROBES = 3
@@ -24,6 +27,7 @@ class Units(Part):
     values = Kept[Tensor | None]("parameter_units", None, "parameters")  # 0 where nothing is known yet
     sizes = Kept[Tensor | None]("parameter_sizes", None, "parameters")
     effects = Kept[Tensor | None]("parameter_effects", None, "parameters")
+    ceilings = Kept[Tensor | None]("parameter_unit_ceilings", None, "parameters")  # 0 once the size is a guide
 
     @property
     def scale(self) -> Tensor | None:
@@ -42,13 +46,26 @@ class Units(Part):
             effects = _relative_effects(here, loss, known, guess=True)
         self.sizes, self.effects = sizes, (effects := _faded(self.effects, effects))
         by_effect = _reciprocal(effects)
-        units = torch.where(sizes > 0, (_NOTICED * by_effect).clamp_(sizes, _MOST_RAISE * sizes), by_effect)
+        wanted = torch.where(sizes > 0, (_NOTICED * by_effect).maximum(sizes), by_effect)
+        units = wanted.minimum(self._most(wanted, sizes, isinstance(loss, Tensor)))
         if self.values is not None:
             units = units.where((units > _HYSTERESIS * self.values) | (_HYSTERESIS * units < self.values), self.values)
         for piece, is_layer in zip(units.split(flat.sizes), layers, strict=True):
             if is_layer:
                 piece.fill_(1)
         self.values = here.ranks.common(units.masked_fill_(units < torch.finfo(units.dtype).tiny ** 0.4, 0))
+
+    def _most(self, wanted: Tensor, sizes: Tensor, by_slope: bool) -> Tensor:
+        """A slope at zero may be mere rounding, as with centred data. Such a unit starts near the least, and grows."""
+        most = _MOST_RAISE * sizes
+        if not by_slope:
+            return most.where(sizes > 0, math.inf)
+        ceilings = self.ceilings
+        if ceilings is None:
+            ceilings = torch.where(sizes > 0, 0.0, _MOST_RAISE * wanted.where(wanted > 0, math.inf).min())
+        grown = ceilings.where(wanted <= ceilings, _GROWTH * ceilings)
+        self.ceilings = grown.masked_fill_((sizes > 0) & (wanted <= most), 0)
+        return most.maximum(ceilings)
 
 
 def in_layers(flat: FlatParameters) -> list[bool]:

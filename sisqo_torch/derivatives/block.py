@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from itertools import compress
 
 import torch
 from torch import Tensor
@@ -81,15 +82,22 @@ class Block:
             raise independence_error(value.detached[0])
         return value, AutogradPullback(value.rows, self.function, self.flat)
 
+    def reached(self) -> list[bool]:
+        """Which parameters its graph leads to."""
+        graph = self.graph
+        if graph is None:
+            graph = self.function.isolated(self.random, self._through_autograd)[0].rows
+        with self.function.named, self.function.backward_shield():
+            found = torch.autograd.grad(graph, self.flat.tensors, self.c, retain_graph=True, allow_unused=True)
+        return [part is not None for part in found]
+
     def narrowed(self) -> "Block":
         """The same function of only those parameters that its graph reaches, where that is known."""
         flat = self.flat
         if self.graph is None or flat.box is not None:
             return self
-        with self.function.backward_shield():
-            found = torch.autograd.grad(self.graph, flat.tensors, self.c, retain_graph=True, allow_unused=True)
-        reached = [tensor for tensor, part in zip(flat.tensors, found, strict=True) if part is not None]
-        if len(reached) in (0, len(found)):
+        reached = list(compress(flat.tensors, self.reached()))
+        if len(reached) in (0, len(flat.tensors)):
             return self
         return Block(self.function, own := FlatParameters(reached), own.values(), self.random)
 

@@ -132,6 +132,13 @@ class Linearization:
     def x_in_units(self) -> Tensor:
         return self.x if self.units is None else self.x / self.units
 
+    def reached(self) -> tuple[bool, ...]:
+        """Which parameters the rows of any rank depend on. An estimate is taken to depend on all."""
+        found = [[bool(self.estimates)] * len(self.flat.tensors)]
+        with self.ranks.together():
+            found += [block.reached() for block in self.blocks if isinstance(block, Block)]
+        return tuple(map(bool, self.ranks.agree(*map(any, zip(*found, strict=True)))))
+
     def spans(self) -> list[tuple[Block | EstimatedBlock, slice]]:
         ends = [0, *itertools.accumulate(self._sizes)]
         return list(zip(self.blocks, map(slice, ends, ends[1:]), strict=True))

@@ -1,7 +1,9 @@
 """The optimizer for neural networks."""
 
 import math
+from typing import Any
 
+import torch
 import torch.distributed as dist
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
@@ -25,7 +27,7 @@ from sisqo_torch.optim.replicas import Distribution
 from sisqo_torch.options import Options
 from sisqo_torch.ranks import Ranks
 from sisqo_torch.report import warn
-from sisqo_torch.safeguards.active_set import Done
+from sisqo_torch.safeguards.active_set import Done, limits_are_idle
 from sisqo_torch.safeguards.coasting import Coasting
 from sisqo_torch.safeguards.conditioning import Conditioning
 from sisqo_torch.safeguards.continuity import Continuity, Fixed
@@ -34,10 +36,11 @@ from sisqo_torch.safeguards.gentle_start import AtOnce, GentleStart
 from sisqo_torch.safeguards.opposition import Opposition
 from sisqo_torch.safeguards.tracking import Tracking
 from sisqo_torch.safeguards.whole_step import WholeStep
-from sisqo_torch.state import State
+from sisqo_torch.state import Kept, State, without
 
 _FIRST_RADIUS = 0.3  # about the length of an Adam step on pure noise, over lr·√n
 _LEAST_DECAY = 1e-3
+_IDLE_STEPS = 10  # Adam's momentum remembers a limit for about as long
 _REDRAWN_DAMPING = 1e-4  # with less, successive draws between them block every direction that the loss could take
 
 
@@ -45,8 +48,36 @@ class AdamMethod(Method):
     # The next step disturbs c by more than a tighter solve gains.
     effort = Effort(max_iterations=20, plain_tolerance=0.5, face_solves=(50, 8))
 
+    idle_steps = Kept("idle_steps", _IDLE_STEPS)  # in a row, in which no limit was active
+
     def curvature(self) -> Adam:
         return Adam(self.state, self.groups, self.peak_lr if Conditioning(self.state).overlap else None)
+
+    def free_step(self, here: Linearization, gradient: Tensor) -> Tensor | None:
+        if here.limits is None or self.idle_steps < _IDLE_STEPS or not self.groups.lr:
+            return None
+        undo, adam = self.state.mark(), self.curvature()
+        mean, variables = adam.stepped(gradient, here.x, False, here.ranks)
+        here.ranks.read()
+        step = variables.to_parameters(variables.from_gradient(mean)).mul_(-adam.hessian().t * self.groups.beta)
+        if not limits_are_idle(here, step):
+            undo()
+            return None
+        adam.pause()
+        self.state.shared = without(self.state.shared, "rows") | {"multipliers": torch.zeros_like(here.c)}
+        self.gentle_start(here).skip(here)
+        Tracking(self.state).owed = 0
+        alpha, options = self.groups.beta, self.options
+        self.report = {"step": self.steps, "beta": alpha, "step_size": alpha, "outcome": "accepted"} | {
+            "merit_parameter": self.tau or options.merit_parameter,
+            "ratio_parameter": self.xi or options.ratio_parameter,
+        }
+        return step
+
+    def finish(self, report: dict[str, Any]) -> dict[str, Any]:
+        is_idle = not (report.get("active_rows") or report.get("active_bounds") or report["violation"])
+        self.idle_steps = (self.idle_steps + 1) * is_idle
+        return {}
 
     def route(self, here: Linearization, curvature: Curvature) -> Route:
         route = super().route(here, curvature)

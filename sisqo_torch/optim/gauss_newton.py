@@ -77,7 +77,7 @@ class GaussNewtonMethod(Method):
         """It comes from the residuals, and `.grad` is not read."""
         return torch.zeros_like(self._residuals.x)
 
-    def finish(self) -> dict[str, Any]:
+    def finish(self, report: dict[str, Any]) -> dict[str, Any]:
         self._averaging.learn(self._curvature, self._search.reached)
         return {"hessian_shift": self._curvature.shift}
 

@@ -1,6 +1,7 @@
 """An optimizer's choice of parts, and what outlasts a step besides theirs."""
 
 import math
+from itertools import zip_longest
 from typing import Any, ClassVar
 
 from torch import Tensor
@@ -45,13 +46,17 @@ class Method(Part):
     tau = Kept[float | None]("merit_parameter", None)
     xi = Kept[float | None]("ratio_parameter", None)
     kkt_norm = Kept("kkt_norm", math.inf, "rows", "parameters")
-    peak_lr = Kept("peak_learning_rate", 0.0)
+    peak_lr = Kept("peak_learning_rate", 0.0)  # of the groups that move now
+    peaks = Kept[tuple[float, ...]]("peak_learning_rates", ())  # of each group
+    ratios = Kept[tuple[float, ...]]("relative_learning_rates", ())  # when they were last not all 0
     report = Kept[dict[str, Any] | None]("report", None)
 
     def __init__(self, state: State, groups: Groups, choice: Choice, options: Options) -> None:
         super().__init__(state)
         self.groups, self.choice, self.options = groups, choice, options
         self.jacobian_reuse = options.jacobian_reuse
+        if not groups.lr and len(self.ratios) == len(groups.ratios):
+            groups.ratios = self.ratios
 
     @property
     def decay(self) -> float:
@@ -111,10 +116,14 @@ class Method(Part):
         """Return a step that needs no linearization, if the last one has left such a step to take."""
         return None
 
+    def free_step(self, here: Linearization, gradient: Tensor) -> Tensor | None:
+        """Return the step that the loss alone asks for, if no limit is in its way."""
+        return None
+
     def plan_ahead(self, scaled: Scaled, done: Done, tracking: Tracking, route: Route) -> None:
         """Keep what `coast` needs."""
 
-    def finish(self) -> dict[str, Any]:
+    def finish(self, report: dict[str, Any]) -> dict[str, Any]:
         """Called last, unless every learning rate is 0. Return more fields for the report."""
         return {}
 
@@ -123,5 +132,9 @@ class Method(Part):
         return self.groups.finite_gradient(ranks)
 
     def count_step(self) -> None:
-        self.warming_up = self.steps > 0 and self.groups.lr > self.peak_lr
-        self.peak_lr, self.steps = max(self.peak_lr, self.groups.lr), self.steps + 1
+        groups = self.groups
+        peaks = self.peaks or tuple(self.peak_lr * ratio for ratio in groups.ratios)
+        self.peaks = tuple(map(max, zip_longest(groups.rates, peaks[: len(groups.rates)], fillvalue=0.0)))
+        peak = max(self.peaks[owner] for owner in groups.owners if groups.rates[owner] or not groups.lr)
+        self.warming_up = self.steps > 0 and peak > self.peak_lr
+        self.peak_lr, self.ratios, self.steps = peak, groups.ratios, self.steps + 1

@@ -51,6 +51,9 @@ def take_step(
     if method.y is None and method.steps:
         continuity.count(None)
     method.count_step()
+    if (free := method.free_step(here, gradient)) is not None:
+        method.report = (method.report or {}) | violations
+        return Stepped(free, None)
     rereads = here.flat.is_large and _is_still_in_grad(gradient, here)
     spare = None if rereads else gradient.clone()  # the first attempt may overwrite it
     after = partial(closure.gradient_after, linearization=here)
@@ -82,9 +85,9 @@ class _Attempt:
 
     def run(self, point: Point, violations: dict[str, Any]) -> Stepped:
         method = self.method
-        method.report = {"step": method.steps, "beta": method.groups.beta, "gentle_start": self.gentle_start.active}
+        method.report = {"step": method.steps, "beta": method.groups.beta}
         ended = self._solved(self._scaled(point), point)
-        method.report = method.report | violations | self._merit_parameters()
+        method.report = {"gentle_start": self.gentle_start.active} | method.report | violations | self._merit_parameters()
         if ended is None:
             self.curvature.pause()
             method.report = method.report | {"outcome": "paused"}
@@ -92,7 +95,7 @@ class _Attempt:
         warning = self._warning(ended)
         self.curvature.learn(point, ended.taken)
         self.continuity.witness_step(ended.scaled, ended.move)
-        method.report = method.report | {"jacobian_products": point.linearization.products} | method.finish()
+        method.report |= {"jacobian_products": point.linearization.products} | method.finish(method.report)
         return Stepped(ended.move.step, warning)
 
     def _scaled(self, point: Point) -> Scaled | None:
@@ -122,6 +125,8 @@ class _Attempt:
         if scaled is None:
             return None
         method, options, limits, gentle_start = self.method, self.method.options, self.limits, self.gentle_start
+        gentle_start.begin(scaled)
+        method.report = (method.report or {}) | {"gentle_start": gentle_start.active}
         boost = gentle_start.advance(method.decay, self.opposition.share)
         hessian = self.curvature.hessian()
         hessian = hessian._replace(t=boost * hessian.t)

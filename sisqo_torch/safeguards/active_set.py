@@ -135,5 +135,18 @@ class ActiveSet(EqualitiesOnly):
         return self._reported
 
 
+def limits_are_idle(here: Linearization, step: Tensor) -> bool:
+    """Whether there are no equalities, and both ends of the step are within all limits and bounds."""
+    assert here.limits is not None
+    presses = here.limits.equal.any() | here.c.any()
+    if here.flat.box is not None:
+        presses |= (here.end_of(step) != here.x + step).any()
+    if here.ranks.read(maxima=[presses.to(here.x.dtype)])[0]:
+        return False
+    values = here.value_after(step)
+    presses = here.limits.outside(values).any() | ~values.isfinite().all()
+    return not here.ranks.read(maxima=[presses.to(here.x.dtype)])[0]
+
+
 def active_set(state: State, here: Linearization, new_rows: bool, effort: Effort, options: Options) -> EqualitiesOnly:
     return EqualitiesOnly(state) if here.limits is None else ActiveSet(state, here, new_rows, effort, options)

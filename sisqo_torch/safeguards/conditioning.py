@@ -12,8 +12,7 @@ from sisqo_torch.step.parts import Normal
 
 _INDEPENDENT = (0.4, 2.0)  # singular values of unit rows; those of an equation at many points pass both ends
 _DEPENDENT = 0.1
-_RUNAWAY = 1000.0  # forming a fit can raise the first violation of an equation's rows a hundredfold,
-_RUNAWAY_IF_INDEPENDENT = 1.2  # but rows that leave the network nearly all its freedom need not wait for one
+_RUNAWAY = 1000.0  # forming a fit can raise the first violation of an equation's rows a hundredfold
 
 
 class Conditioning(Part):
@@ -27,7 +26,12 @@ class Conditioning(Part):
 
     @property
     def independent(self) -> bool:
-        return _INDEPENDENT[0] < self.least and 0 < self.most < _INDEPENDENT[1]
+        return _INDEPENDENT[0] < self.least and self.are_spread_out
+
+    @property
+    def are_spread_out(self) -> bool:
+        """Whether no direction moves many of them at once. Such rows cannot hold a whole function still."""
+        return 0 < self.most < _INDEPENDENT[1]
 
     @property
     def overlap(self) -> bool:
@@ -41,17 +45,15 @@ class Conditioning(Part):
     def measure(self, here: Linearization) -> None:
         """Judge ‖c‖ in the first scale: a loss that is unbounded escapes a mild penalty by making the rows long."""
         if self.first_scale is not None and self.stretch is not None:
-            c, self._limited = here.c * self.first_scale, here.limits is not None
+            c = here.c * self.first_scale
             here.ranks.later([torch.dot(c, c), self.stretch], self._receive)
 
     def _receive(self, square: float, stretch: float) -> None:
         self.most = max(self.most, stretch)
         if not self.first_norm:  # the start was feasible
             self.first_norm = math.sqrt(square)
-        if self.independent and not self._limited:  # a limit that is first met is crossed by next to nothing
-            self.runs_away = math.sqrt(square) > _RUNAWAY_IF_INDEPENDENT * self.first_norm
-        else:  # a network that starts at zero has next to no violation to compare with
-            self.runs_away = math.sqrt(square) > _RUNAWAY * max(self.first_norm, self.first_typical / 100)
+        # A network that starts at zero has next to no violation to compare with.
+        self.runs_away = math.sqrt(square) > _RUNAWAY * max(self.first_norm, self.first_typical / 100)
 
     def learn(self, scaled: Scaled, normal: Normal, mu: float) -> None:
         if not scaled.is_violated or not normal.length:

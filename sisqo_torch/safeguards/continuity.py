@@ -19,7 +19,7 @@ from sisqo_torch.step.parts import Normal
 _TIES: tuple[Tie, ...] = ("rows", "parameters", "dtype")
 _ROUNDING = 10.0  # times the estimate of the rounding in c
 _FADING, _OFTEN = 0.95, 1.05  # a change counts 1, so it takes a second one within about fifty steps
-_LATELY = 1e-5  # about 200 steps
+_LATELY, _RECENTLY = 1e-5, 0.05  # about 200 steps, and 60
 _SMOOTH = 0.9  # cosine between successive changes; above it a target is drifting, and the rows stay themselves
 _NOISY_SHARE = 0.05  # of a noisy row that a step removes at the peak lr: it then follows the mean of forty draws
 _REACH = 4.0  # longer normal steps meet each draw exactly, and leave the loss no room to move
@@ -70,7 +70,7 @@ class Fixed(Part):
     def most_radius(self, usual: float, c_norm: float, decay: float, forced: bool) -> float:
         """Keep the normal step near `usual`, the length of a tangential one, so that the loss can answer it."""
         reach = _FORCED_REACH if forced else _REACH
-        return reach * max(usual, decay * c_norm, self.lasting(c_norm)) if self.changed_lately else math.inf
+        return reach * max(usual, decay * c_norm, self.lasting(c_norm)) if self.frequency > _RECENTLY else math.inf
 
     def lasting(self, c_norm: float) -> float:
         """The part of a violation that the changes do not account for."""

@@ -4,9 +4,13 @@ With damping μ the step is an implicit one on the loss plus a quadratic penalty
 holds μ above a floor, which falls at the pace of the run. Under redrawn points it rises again while the constraints
 oppose the loss. Under fixed ones it does not: more of their fits come out right when the pressure is steady,
 and a run of a few hundred dear steps has no time to make up for yielding.
+
+Only many rows that overlap, and are violated at the start, can trap a network. All others are enforced at once.
 """
 
 import math
+
+import torch
 
 from sisqo_torch.derivatives.linearization import Linearization
 from sisqo_torch.jacobian.assembly import Scaled
@@ -28,6 +32,9 @@ _SETTLED = 0.05  # a share of the gradient that counts as none while the learnin
 _SATISFIED = 0.9  # once this share of the normal step's gain is real, the floor holds nothing back
 _RELEASE = 0.012  # then, and afterwards, the floor falls by a fifth per step; dropping it at once jolts the network
 _GONE = 2.0
+_FEW_ROWS = 8  # too few to stand for an equation
+_PROBES = 3  # normal steps, before the rows' overlap is judged
+_ZERO = 1e-2  # of the size of the largest weight matrix's entries
 ENDING = 0.1  # of the peak learning rate; too little is left to bring a fit back
 _MEMORY = 6.0  # the mean opposition spans about the last sixth of the run, less the steps that were too short to count
 _STRAINED = 0.5  # a fit that was so opposed has seldom come back by the end
@@ -53,6 +60,12 @@ class AtOnce(Part):
         """Whether the run is ending too soon after a struggle between the loss and the constraints."""
         return False
 
+    def begin(self, scaled: Scaled) -> None:
+        """Called before `advance`."""
+
+    def skip(self, here: Linearization) -> None:
+        """Called in place of all the others, at a step that is within all limits."""
+
     def advance(self, decay: float, opposition: float) -> float:
         """Return a factor on the learning rate. `decay` is that over its peak, and `opposition` a share of g."""
         return 1.0
@@ -72,6 +85,7 @@ class GentleStart(AtOnce):
     last_decay = Kept("gentle_start_last_decay", 1.0)
     decays_steadily = Kept("gentle_start_decays_steadily", False)
     mean_opposition = Kept("gentle_start_mean_opposition", 0.0)
+    rows_left_strict = Kept("gentle_start_rows_left_strict", 0)  # their number, if they needed no easing
     _opposition = 0.0
 
     def __init__(self, state: State, most_steps: int, warming_up: bool, yields: bool) -> None:
@@ -92,6 +106,20 @@ class GentleStart(AtOnce):
         unresolved = 2 * self.steps < self._most_steps and self._opposition > _STRAINED_IF_SHORT
         ending = self.steady_decay < ENDING and self._rows.dependent
         return ending and self.mean_opposition > (_STRAINED_IF_SHORT if unresolved else _STRAINED)
+
+    def begin(self, scaled: Scaled) -> None:
+        """Decide whether the rows need easing: at the first step, and again if many join those that needed none."""
+        here = scaled.linearization
+        if not self.steps or 0 < 2 * self.rows_left_strict < here.row_count:
+            may_trap = here.row_count > _FEW_ROWS and (scaled.is_far or _starts_at_zero(here))
+            self.progress, self.allowed, self.steps = 0.0 if may_trap else _GONE, 0.0, 0
+            self.rows_left_strict = 0 if may_trap else here.row_count
+        elif self.rows_left_strict or (self.active and self.steps >= _PROBES and self._rows.are_spread_out):
+            self.skip(here)
+
+    def skip(self, here: Linearization) -> None:
+        self.progress, self.rate, self.rows_left_strict = _GONE, 0.0, here.row_count
+        self.steps = max(self.steps, 1)
 
     def advance(self, decay: float, opposition: float) -> float:
         change, self.last_decay = min(decay / self.last_decay, 1.0), decay
@@ -128,16 +156,29 @@ class GentleStart(AtOnce):
         return max(by_steps, by_decay, 0.0)
 
     def measure(self, here: Linearization) -> None:
-        if self.active:
+        if self._watches_rows:
             self._rows.measure(here)
 
+    @property
+    def _watches_rows(self) -> bool:
+        return self.active or (self.rows_left_strict > _FEW_ROWS and self.steps < self._span)
+
     def learn(self, scaled: Scaled, normal: Normal, mu: float, lasting: bool) -> None:
-        if not self.active:
-            return
-        self._rows.learn(scaled, normal, mu)
+        if self._watches_rows:
+            self._rows.learn(scaled, normal, mu)
         gain, real_gain = scaled.c_norm - normal.residual_norm, scaled.c_norm - normal.predicted_norm
-        if lasting and scaled.is_violated and real_gain > _SATISFIED * gain > 0:
+        if self.active and lasting and scaled.is_violated and real_gain > _SATISFIED * gain > 0:
             self.progress += _RELEASE
+
+
+def _starts_at_zero(here: Linearization) -> bool:
+    """A network with a layer of zeros meets a homogeneous equation already, and in the one way that is not wanted."""
+    sizes = [tensor.detach().abs().mean().to(here.x) for tensor in here.flat.tensors if tensor.ndim > 1]
+    if len(sizes) < 2:
+        return False
+    has_equalities = here.scalar(1) if here.limits is None else here.limits.equal.any().to(here.x)
+    has_zeros = torch.stack(sizes).min() < _ZERO * torch.stack(sizes).max()
+    return all(here.ranks.read(maxima=[has_equalities.to(here.x), has_zeros.to(here.x)]))
 
 
 def _due(rate: float) -> float:
