@@ -21,6 +21,7 @@ _LIMITED_STEPS = 20
 _OVERPOWERED_STEPS = 200  # a fit often comes back within a hundred,
 _LATE_WEIGHT = 12  # but not once the run is ending
 _COLLAPSE = 1e-8
+_SPENT = 0.02  # of the peak learning rate
 _PROBED_AT = (32, 64, 128, 256, 512, 2048)  # steps at full strength after which a degenerate row is looked for
 _KINK_INTERVAL = 25  # steps; iterates that cross a kink to and fro are near it only some of the time
 _MOST_PROBED = 8  # tensors
@@ -40,12 +41,15 @@ _MESSAGES = {
     "degenerate": "{label} touches zero without changing sign, as a sum of squares does, so its gradient vanishes "
     "where it is met and it is enforced slowly and loosely. Return the terms themselves, not their squares or mean.",
     "noisy": "{label} is noisy: at the same parameters its value changes from step to step, and training does not "
-    "make that change shrink. Each step now removes only a small share of it, so it holds on average and not for each "
-    "draw. For an exact constraint, evaluate it on fixed data and with dropout off. For a mean over batches, use "
+    "make that change shrink. Each step now removes only a small share of it, so it is met roughly at best, and may "
+    "stay violated. For an exact constraint, evaluate it on fixed data and with dropout off. For a mean over batches, use "
     "ExpectedConstraint.",
     "overpowered": "The constraints seem to have overpowered the loss: they have been holding back "
     "much of its gradient. The model may be feasible but wrong, as u = 0 is for many equations. Check the "
     "fit. If it is poor, train for more steps, try another lr, or raise Options.gentle_start_steps.",
+    "loose": "The learning rate is nearly spent, and the constraints are still being eased in: the violation is "
+    "{violation:.1e}. Enforcing them sooner would have cost the fit. Train for more steps or with a higher lr, or pass "
+    "Options(gentle_start_steps=0) if they must hold whatever that costs.",
     "limit": "The linear solves keep hitting their iteration limit, so the steps are inexact. Pass "
     'jacobian="dense" or a preconditioner, or raise Options.max_krylov_iterations.',
     "collapse": "The merit parameter has collapsed to {tau:.1e}, so the loss hardly counts any more. Scale the loss "
@@ -106,7 +110,7 @@ class Alerts(Part):
         if continuity.is_noisy and "noisy" not in given:
             return "noisy", self._noisiest(continuity)
         if report.gentle_start:
-            return None
+            return ("loose", "") if self._decay < _SPENT and "loose" not in given else None
         names = sorted(report.violations, key=lambda name: -report.violations[name]) or ["constraint"]
         explained = given & _EXPLAIN_A_STALL
         if self.stalled >= _STALLED_STEPS and not explained and not continuity.futile:

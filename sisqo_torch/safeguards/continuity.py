@@ -170,7 +170,8 @@ class Continuity(Fixed):
     def learn(self, scaled: Scaled, normal: Normal, strict: bool) -> None:
         self.last_norm, self.noise = scaled.c_norm, self.noise if self.noise >= scaled.noise else 0.0
         self.frequency, self.peak = self.frequency * _FADING, max(self.peak, self.size)
-        if not self.keeps_changing or self.size < max(_LARGE * scaled.typical, _PERSISTENT * self.peak):
+        size = min(self.size, _EXPLAINED * self.latest)  # Gauss–Newton outruns the mean
+        if not self.keeps_changing or size < max(_LARGE * scaled.typical, _PERSISTENT * self.peak):
             self.futile = max(self.futile - 1, 0)
         else:  # a violation that no step removes may yet be learnt away, so it gets more time
             evidence = 1.0 if normal.predicted_norm < scaled.c_norm / 2 else _WEAK_EVIDENCE * strict

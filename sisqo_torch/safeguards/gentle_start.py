@@ -1,9 +1,8 @@
 """Eases the constraints in, so that they do not pull an untrained network into a feasible but useless state.
 
 With damping μ the step is an implicit one on the loss plus a quadratic penalty of weight 1/(tμ). The gentle start
-holds μ above a floor, which falls at the pace of the run. Under redrawn points it rises again while the constraints
-oppose the loss. Under fixed ones it does not: more of their fits come out right when the pressure is steady,
-and a run of a few hundred dear steps has no time to make up for yielding.
+holds μ above a floor, which falls at the pace of the run. It rises again while the constraints oppose the loss, so
+a run that is too short ends with its fit, and with loose constraints.
 
 Only many rows that overlap, and are violated at the start, can trap a network. All others are enforced at once.
 """
@@ -25,7 +24,7 @@ _OPPOSED = 0.15  # healthy runs stay below this share of the gradient, and trapp
 _SLIGHT = 0.2  # up to this progress no fit is lost
 _FULL_WEIGHT = 0.6  # before this progress less is tolerated: a fit that resists a mild penalty is still forming
 _FEEDBACK = 0.005  # progress per step and per `_OPPOSED`: the floor moves by a tenth
-_LATE_STEPS, _LATE_DECAYS = 0.75, (0.8, 0.3)  # from here on the floor falls whatever that does to the fit
+_LATE_STEPS = 0.75  # from here on the floor falls whatever that does to the fit
 _CUT = 0.8  # a schedule whose falls are all deeper than this makes cuts, which say nothing of the run's length
 _CATCH_UP = 0.995  # per step afterwards, on a learning rate that has waited
 _SETTLED = 0.05  # a share of the gradient that counts as none while the learning rate waits
@@ -130,7 +129,7 @@ class GentleStart(AtOnce):
         if self.active:
             self._tighten(before, heeded)
             # A lower learning rate would leave the loss no way to answer the constraints, so it waits for the progress.
-            rate = 1 - (1 - _DECAYED) * self.progress**2
+            rate = min(1 - (1 - _DECAYED) * self.progress**2, math.sqrt(self.steady_decay))
         else:
             self.progress = min(self.progress + _RELEASE * min(max(1 - 2 * heeded / _OPPOSED, 0.2), 1.0), _GONE)
             unsettled = self._rows.dependent and opposition > _SETTLED and self.steps < 2 * self._most_steps
@@ -150,10 +149,8 @@ class GentleStart(AtOnce):
         self.progress = _GONE if self._rows.runs_away else min(max(wanted, overdue), 1.0)
 
     def _overdue(self) -> float:
-        """The progress that it takes, whatever that does to the fit, if the run is to end feasible."""
-        by_steps = (self.steps / self._most_steps - _LATE_STEPS) / (1 - _LATE_STEPS)
-        by_decay = math.log(self.steady_decay / _LATE_DECAYS[0]) / math.log(_LATE_DECAYS[1] / _LATE_DECAYS[0])
-        return max(by_steps, by_decay, 0.0)
+        """The progress that it takes, whatever that does to the fit, if a long run is to end feasible."""
+        return max((self.steps / self._most_steps - _LATE_STEPS) / (1 - _LATE_STEPS), 0.0)
 
     def measure(self, here: Linearization) -> None:
         if self._watches_rows:

@@ -57,6 +57,7 @@ class Levenberg:
         self._curvature, self._options, self._most_fall = curvature, options, most_fall
         self._residuals, self._iterations = curvature.residuals, 0
         self.is_spent = self.is_poor = False  # the whole step promised little, or kept little of its promise
+        self.y_norm = self.loss = 0.0
         self.reached: Tensor = self._residuals.c
 
     def measure(self, problem: ScaledSubproblem, direction: Direction) -> tuple[float, float]:
@@ -87,6 +88,7 @@ class Levenberg:
         gained, self._slope = scaled.c_norm - math.sqrt(left), 0.0
         if not problem.mu and gained > 0:
             self._slope = 2 * max(math.sqrt(yy), (slope + square + restraint) / gained)
+        self.y_norm, self.loss = math.sqrt(yy), rr
         self._before, alpha = self._penalty(scaled.c_norm), model.beta
         rounding = self._rounding(rr)
         for trial in range(_MOST_TRIALS):
