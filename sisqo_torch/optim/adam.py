@@ -118,9 +118,7 @@ class AdamMethod(Method):
         """Expectations need none, since each step goes only part of their way."""
         steps = self.options.gentle_start_steps
         if steps and self.options.damping and here.has_exact_rows:
-            # Fixed inequalities are expected to cost loss, so their opposition tells nothing.
-            yields = here.limits is None or Continuity(self.state).changed_lately
-            return GentleStart(self.state, steps, self.warming_up, yields)
+            return GentleStart(self.state, steps, self.warming_up, not Continuity(self.state).changed_lately)
         return AtOnce(self.state)
 
     def opposition(self) -> Opposition:

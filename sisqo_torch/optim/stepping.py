@@ -127,7 +127,8 @@ class _Attempt:
         method, options, limits, gentle_start = self.method, self.method.options, self.limits, self.gentle_start
         gentle_start.begin(scaled)
         method.report = (method.report or {}) | {"gentle_start": gentle_start.active}
-        boost = gentle_start.advance(method.decay, self.opposition.share)
+        costs_loss = scaled.linearization.limits is not None and not self.continuity.changed_lately  # and is meant to
+        boost = gentle_start.advance(method.decay, self.opposition.share, costs_loss or self.opposition.normal_cost < 0)
         hessian = self.curvature.hessian()
         hessian = hessian._replace(t=boost * hessian.t)
         options = _for_step_size(options, hessian.t) if self.curvature.is_free_of_units else options
@@ -165,7 +166,7 @@ class _Attempt:
         method.reported_y = None if reported is y else reported
         self.continuity.learn(on_face, normal, not self.gentle_start.active)
         lasting = not self.continuity.keeps_changing
-        self.opposition.learn(done.y, None if lasting else lambda: here.transpose(y))
+        self.opposition.learn(done.y, done.direction.measures.gv, None if lasting else lambda: here.transpose(y))
         self.gentle_start.learn(on_face, normal, posed.mu, lasting)
         self.route.learn(normal.iterations + done.direction.iterations + move.iterations, scaled.c_norm, posed.mu)
         if not (linear := move.is_linear(scaled)):

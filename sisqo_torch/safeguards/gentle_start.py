@@ -1,8 +1,9 @@
 """Eases the constraints in, so that they do not pull an untrained network into a feasible but useless state.
 
 With damping μ the step is an implicit one on the loss plus a quadratic penalty of weight 1/(tμ). The gentle start
-holds μ above a floor, which falls at the pace of the run. It rises again while the constraints oppose the loss, so
-a run that is too short ends with its fit, and with loose constraints.
+holds μ above a floor, which falls at the pace of the run. While the constraints oppose the loss it does not hurry,
+so a run that is too short ends with its fit, and with loose constraints. Under redrawn points it even rises again.
+Under fixed ones it keeps falling at its slowest pace, since more of their fits come out right under steady pressure.
 
 Only many rows that overlap, and are violated at the start, can trap a network. All others are enforced at once.
 """
@@ -65,8 +66,11 @@ class AtOnce(Part):
     def skip(self, here: Linearization) -> None:
         """Called in place of all the others, at a step that is within all limits."""
 
-    def advance(self, decay: float, opposition: float) -> float:
-        """Return a factor on the learning rate. `decay` is that over its peak, and `opposition` a share of g."""
+    def advance(self, decay: float, opposition: float, leads: bool = False) -> float:
+        """Return a factor on the learning rate. `decay` is that over its peak, and `opposition` a share of g.
+
+        `leads` says that nothing is gained by waiting, as when the normal steps have been lowering the loss.
+        """
         return 1.0
 
     def measure(self, here: Linearization) -> None:
@@ -79,6 +83,7 @@ class AtOnce(Part):
 class GentleStart(AtOnce):
     progress = Kept("gentle_start_progress", 0.0)  # it is over at 1
     allowed = Kept("gentle_start_allowed_progress", 0.0)  # what it would be had nothing opposed it
+    steady = Kept("gentle_start_steady_progress", 0.0)  # what it would be at the slowest pace
     steps = Kept("gentle_start_steps", 0)
     rate = Kept("gentle_start_rate", 0.0)  # the learning rate in use, over its peak
     last_decay = Kept("gentle_start_last_decay", 1.0)
@@ -87,9 +92,9 @@ class GentleStart(AtOnce):
     rows_left_strict = Kept("gentle_start_rows_left_strict", 0)  # their number, if they needed no easing
     _opposition = 0.0
 
-    def __init__(self, state: State, most_steps: int, warming_up: bool, yields: bool) -> None:
+    def __init__(self, state: State, most_steps: int, warming_up: bool, is_fixed: bool) -> None:
         super().__init__(state)
-        self._most_steps, self._yields, self._rows = most_steps, yields, Conditioning(state)
+        self._most_steps, self._is_fixed, self._rows = most_steps, is_fixed, Conditioning(state)
         self._span = most_steps * (1.0 if warming_up else _EARLIEST)  # a fit forms slowly while lr is still rising
 
     @property
@@ -111,7 +116,7 @@ class GentleStart(AtOnce):
         here = scaled.linearization
         if not self.steps or 0 < 2 * self.rows_left_strict < here.row_count:
             may_trap = here.row_count > _FEW_ROWS and (scaled.is_far or _starts_at_zero(here))
-            self.progress, self.allowed, self.steps = 0.0 if may_trap else _GONE, 0.0, 0
+            self.progress, self.allowed, self.steady, self.steps = 0.0 if may_trap else _GONE, 0.0, 0.0, 0
             self.rows_left_strict = 0 if may_trap else here.row_count
         elif self.rows_left_strict or (self.active and self.steps >= _PROBES and self._rows.are_spread_out):
             self.skip(here)
@@ -120,18 +125,19 @@ class GentleStart(AtOnce):
         self.progress, self.rate, self.rows_left_strict = _GONE, 0.0, here.row_count
         self.steps = max(self.steps, 1)
 
-    def advance(self, decay: float, opposition: float) -> float:
+    def advance(self, decay: float, opposition: float, leads: bool = False) -> float:
         change, self.last_decay = min(decay / self.last_decay, 1.0), decay
         self.decays_steadily |= _CUT < change < 1
         steady = change if self.decays_steadily or self._rows.independent else 1.0
         before, self.steady_decay, self.steps = self.steady_decay, self.steady_decay * steady, self.steps + 1
-        heeded = opposition if self._yields and not self._rows.independent else 0.0
+        heeded = 0.0 if leads or self._rows.independent else opposition
         if self.active:
             self._tighten(before, heeded)
             # A lower learning rate would leave the loss no way to answer the constraints, so it waits for the progress.
             rate = min(1 - (1 - _DECAYED) * self.progress**2, math.sqrt(self.steady_decay))
         else:
-            self.progress = min(self.progress + _RELEASE * min(max(1 - 2 * heeded / _OPPOSED, 0.2), 1.0), _GONE)
+            haste = 1.0 if self._is_fixed else min(max(1 - 2 * heeded / _OPPOSED, 0.2), 1.0)
+            self.progress = min(self.progress + _RELEASE * haste, _GONE)
             unsettled = self._rows.dependent and opposition > _SETTLED and self.steps < 2 * self._most_steps
             rate = self.rate * (steady if unsettled else change * _CATCH_UP)
         self.rate, self._opposition = max(decay, rate), opposition
@@ -141,12 +147,13 @@ class GentleStart(AtOnce):
     def _tighten(self, decay_before: float, opposition: float) -> None:
         pace = max(1 / self._span, _due(self.steady_decay) - _due(decay_before))
         self.allowed = max(self.allowed, self.progress) + pace
+        self.steady = self.steady + 1 / self._span if self._is_fixed else 0.0
         tolerated = _OPPOSED * min(max(self.progress, _SLIGHT) / _FULL_WEIGHT, 1.0) ** 2
         room = max(1 - opposition / tolerated, -2.0)
         wanted = max(self.progress + _FEEDBACK * room + pace * (room > 0.5), _SLIGHT)
         wanted, overdue = min(wanted, self.allowed), self._overdue()
-        self.forced |= room < 0 and self._rows.dependent and overdue > wanted
-        self.progress = _GONE if self._rows.runs_away else min(max(wanted, overdue), 1.0)
+        self.forced |= room < 0 and self._rows.dependent and overdue > max(wanted, self.steady)
+        self.progress = _GONE if self._rows.runs_away else min(max(wanted, overdue, self.steady), 1.0)
 
     def _overdue(self) -> float:
         """The progress that it takes, whatever that does to the fit, if a long run is to end feasible."""

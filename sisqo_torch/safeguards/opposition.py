@@ -21,6 +21,8 @@ _WELL_POSED = (0.3, 4.0)  # ‖y‖/‖Jᵀy‖ for rows of unit length that are
 class Unopposed(Part):
     """The paper's choice."""
 
+    normal_cost = Kept("mean_normal_step_cost", 0.0)  # to the loss; it is negative where the rows lead to the fit
+
     @property
     def share(self) -> float:
         return 0.0
@@ -34,8 +36,8 @@ class Unopposed(Part):
     def weigh(self, point: Point, variables: Variables) -> None:
         """Called next."""
 
-    def learn(self, scaled_y: Tensor, force: Callable[[], Tensor] | None) -> None:
-        """Pass a way to Jᵀy if the next step will not have it."""
+    def learn(self, scaled_y: Tensor, normal_cost: float, force: Callable[[], Tensor] | None) -> None:
+        """`normal_cost` is gᵀv. Pass a way to Jᵀy if the next step will not have it."""
 
 
 class Opposition(Unopposed):
@@ -84,5 +86,6 @@ class Opposition(Unopposed):
         if 0 < force_square < math.inf and 0 < y_square < math.inf:
             self.leverage += rate * ((math.log(y_square) - math.log(force_square)) / 2 - self.leverage)
 
-    def learn(self, scaled_y: Tensor, force: Callable[[], Tensor] | None) -> None:
+    def learn(self, scaled_y: Tensor, normal_cost: float, force: Callable[[], Tensor] | None) -> None:
+        self.normal_cost += _RATE * (normal_cost - self.normal_cost)
         self.y_square, self.force = torch.dot(scaled_y, scaled_y), None if force is None else force()
