@@ -20,7 +20,8 @@ from sisqo_torch.step.parts import Hessian
 FIRST_SHIFT = 0.1
 _MOST_SHIFT = 1e12
 _MOMENTUM = 0.5
-_MOST_MOVE = 0.9  # in units
+_FIRST_MOVE = 0.9  # in units
+_LINEAR, _CURVED = 1e-3, 1e-1  # squares of the linearization's error over the change that it predicts
 _PROBES, _PROBING_SHIFT = 4, 1e-4  # the latter over λ
 
 
@@ -30,6 +31,7 @@ class GaussNewton(InUnits):
     is_diagonal = False
 
     relative_shift = Kept("gauss_newton_shift", FIRST_SHIFT)  # λ over the mean squared length of A's rows
+    most_move = Kept("gauss_newton_longest_move", _FIRST_MOVE)
 
     def __init__(
         self,
@@ -65,7 +67,7 @@ class GaussNewton(InUnits):
             self._root = matrix.root(factor, self.shift)
             moves = [] if point.linearization.units is None else [self._largest_move(gradient)]
             failed, *moved = residuals.ranks.read(maxima=[failure, *moves])
-            if not failed and not (moved and moved[0] > _MOST_MOVE and self.relative_shift < _MOST_SHIFT):
+            if not failed and not (moved and moved[0] > self.most_move and self.relative_shift < _MOST_SHIFT):
                 break
             self.relative_shift *= 10 if failed else 3
         if self._last_step is not None:
@@ -79,6 +81,13 @@ class GaussNewton(InUnits):
         flat, step = self.groups.flat, self._root(self._root.transposed(gradient)) / self.shift
         pieces = zip(step.split(flat.sizes), in_layers(flat), strict=True)
         return largest(torch.cat([piece for piece, is_layer in pieces if not is_layer]))
+
+    def judge_linearization(self, missed: float, predicted: float) -> None:
+        """Both are squared changes of the residuals. Those that are linear need no bound on the move."""
+        if missed <= _LINEAR * predicted:
+            self.most_move = min(10 * self.most_move, _MOST_SHIFT)
+        elif not missed <= _CURVED * predicted:
+            self.most_move = _FIRST_MOVE
 
     def _momentum(self, step: Tensor, gradient: Tensor, scale: Tensor | None) -> Tensor:
         """Damp towards a share of the last step, and not towards zero, as SPRING does (Goldshlager et al., 2024).

@@ -20,6 +20,7 @@ _MOST_RAISE = 1e3  # unless that takes this many times the parameter's size: its
 _GROWTH = 30.0  # per step, of the unit of a parameter that starts at zero
 _FADING = 0.9  # per step, of the largest size and effect so far
 _HYSTERESIS = 3.0  # a smaller change of a unit is not made
+_ALIKE = 30.0  # a ratio of effects
 _PROBES = 3
 
 
@@ -47,6 +48,9 @@ class Units(Part):
         self.sizes, self.effects = sizes, (effects := _faded(self.effects, effects))
         by_effect = _reciprocal(effects)
         wanted = torch.where(sizes > 0, (_NOTICED * by_effect).maximum(sizes), by_effect)
+        for pieces in zip(*(vector.split(flat.sizes) for vector in (wanted, effects, here.x)), strict=True):
+            if 1 < len(pieces[0]) <= _MOST_ENTRIES:
+                _lift_the_alike(*pieces)
         units = wanted.minimum(self._most(wanted, sizes, isinstance(loss, Tensor)))
         if self.values is not None:
             units = units.where((units > _HYSTERESIS * self.values) | (_HYSTERESIS * units < self.values), self.values)
@@ -84,6 +88,13 @@ def pooled(flat: FlatParameters, vector: Tensor) -> Tensor:
         if is_layer or len(piece) > _MOST_ENTRIES:
             piece.fill_(piece.mean())
     return vector
+
+
+def _lift_the_alike(units: Tensor, effects: Tensor, x: Tensor) -> None:
+    """Among entries of both signs, one is small by chance. Those of like effect get at least their mean unit."""
+    typical = effects.median()
+    alike = (effects < _ALIKE * typical) & (_ALIKE * effects > typical) & ((x.min() < 0) == (x.max() > 0))
+    units.copy_(torch.where(alike, units.maximum((units * alike).sum() / alike.sum()), units))
 
 
 def _relative_effects(

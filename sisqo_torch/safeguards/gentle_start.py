@@ -25,7 +25,7 @@ _OPPOSED = 0.15  # healthy runs stay below this share of the gradient, and trapp
 _SLIGHT = 0.2  # up to this progress no fit is lost
 _FULL_WEIGHT = 0.6  # before this progress less is tolerated: a fit that resists a mild penalty is still forming
 _FEEDBACK = 0.005  # progress per step and per `_OPPOSED`: the floor moves by a tenth
-_LATE_STEPS = 0.75  # from here on the floor falls whatever that does to the fit
+_LATE_STEPS, _LATE_DECAYS = 0.75, (0.8, 0.3)  # from here on the floor falls whatever that does to the fit
 _CUT = 0.8  # a schedule whose falls are all deeper than this makes cuts, which say nothing of the run's length
 _CATCH_UP = 0.995  # per step afterwards, on a learning rate that has waited
 _SETTLED = 0.05  # a share of the gradient that counts as none while the learning rate waits
@@ -147,17 +147,19 @@ class GentleStart(AtOnce):
     def _tighten(self, decay_before: float, opposition: float) -> None:
         pace = max(1 / self._span, _due(self.steady_decay) - _due(decay_before))
         self.allowed = max(self.allowed, self.progress) + pace
-        self.steady = self.steady + 1 / self._span if self._is_fixed else 0.0
+        self.steady += 1 / self._span
         tolerated = _OPPOSED * min(max(self.progress, _SLIGHT) / _FULL_WEIGHT, 1.0) ** 2
         room = max(1 - opposition / tolerated, -2.0)
         wanted = max(self.progress + _FEEDBACK * room + pace * (room > 0.5), _SLIGHT)
         wanted, overdue = min(wanted, self.allowed), self._overdue()
-        self.forced |= room < 0 and self._rows.dependent and overdue > max(wanted, self.steady)
-        self.progress = _GONE if self._rows.runs_away else min(max(wanted, overdue, self.steady), 1.0)
+        self.forced |= room < 0 and self._rows.dependent and overdue > wanted and not self._is_fixed
+        self.progress = _GONE if self._rows.runs_away else min(max(wanted, overdue), 1.0)
 
     def _overdue(self) -> float:
         """The progress that it takes, whatever that does to the fit, if a long run is to end feasible."""
-        return max((self.steps / self._most_steps - _LATE_STEPS) / (1 - _LATE_STEPS), 0.0)
+        by_steps = (self.steps / self._most_steps - _LATE_STEPS) / (1 - _LATE_STEPS)
+        by_decay = math.log(self.steady_decay / _LATE_DECAYS[0]) / math.log(_LATE_DECAYS[1] / _LATE_DECAYS[0])
+        return max(by_steps, self.steady if self._is_fixed else min(by_decay, self.steady), 0.0)
 
     def measure(self, here: Linearization) -> None:
         if self._watches_rows:

@@ -99,6 +99,7 @@ class Levenberg:
             best = self._corrected(problem, first, linear, promised - rounding, left_norm)
             ratio = (best.reduction + rounding) / (max(promised, 0.0) + rounding) if rounding else 1.0
             if not trial:
+                curvature.judge_linearization(first.missed, alpha**2 * square + rounding)
                 if not best.missed <= _SUSPECT * rr:
                     check_same_batch(self._residuals)
                 self.is_spent, self.is_poor = promised <= _SPENT * (rr / 2 + self._before), not ratio > _POOR

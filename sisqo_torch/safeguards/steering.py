@@ -118,7 +118,7 @@ class Steering(Unsteered):
         here = self._scaled.linearization
         if here.limits is not None and move.step is not None:
             length = here.ranks.read(maxima=[self._in_units(move.step).norm()])[0] / beta
-            self.reach = _REACH * length if move.size.alpha < beta / 2 else max(self.reach, _REACH * length)
+            self.reach = _REACH * (length if move.size.alpha < beta / 2 else max(self.reach, length))
 
 
 def _is_slight(problem: ScaledSubproblem) -> bool:
