@@ -92,3 +92,8 @@ class RefusesLossScaling:
 
 # Even under no_sync() these two communicate, which would hang if one rank called the module less often.
 SILENT_DDP = {"_pre_forward": lambda *args, **kwargs: (args, kwargs), "_post_forward": lambda output: output}
+
+
+def norm_order(node: Any) -> float | None:
+    """The order that the backward node of a vector norm has saved."""
+    return getattr(node, "_saved_ord", getattr(node, "_saved_p", None))

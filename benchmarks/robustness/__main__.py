@@ -14,7 +14,7 @@ from tqdm import tqdm
 
 from .problems import PROBLEMS
 from .report import markdown
-from .runs import SCHEDULES, Setting, run
+from .runs import SCHEDULES, Setting, run_with_peer
 
 RATES = (3e-3, 1e-2, 3e-2)
 REDRAW_SEEDS = 3
@@ -44,7 +44,7 @@ def main(argv: Sequence[str] | None = None) -> None:
 
     planned = settings(args.problems, args.steps, args.first_seed)
     with ProcessPoolExecutor(args.workers or 1, get_context("spawn")) as pool:
-        outcomes = tqdm((pool.map if args.workers else map)(run, planned), total=len(planned), unit="run")
+        outcomes = tqdm((pool.map if args.workers else map)(run_with_peer, planned), total=len(planned), unit="run")
         report = markdown(dict(zip(planned, outcomes, strict=True)))
     print(report)
     args.output.mkdir(parents=True, exist_ok=True)

@@ -5,9 +5,9 @@ from statistics import median
 
 from benchmarks.paper.markdown import table
 
-from .runs import Outcome, Setting
+from .runs import RIGHT, Outcome, Setting
 
-RIGHT, WRONG, FEASIBLE = 0.05, 0.1, 1e-3
+WRONG, FEASIBLE = 0.1, 1e-3
 
 
 def counts(outcomes: list[Outcome]) -> list[int]:
@@ -18,7 +18,12 @@ def counts(outcomes: list[Outcome]) -> list[int]:
         sum(outcome.error < RIGHT and bool(outcome.warning) for outcome in outcomes),
         len(wrong),
         sum(outcome.violation < FEASIBLE and not outcome.warning for outcome in wrong),
+        sum(map(is_outdone, outcomes)),
     ]
+
+
+def is_outdone(outcome: Outcome) -> bool:
+    return outcome.penalty_error is not None and not outcome.error <= 2 * outcome.penalty_error
 
 
 def markdown(results: Mapping[Setting, Outcome]) -> str:
@@ -34,15 +39,20 @@ def markdown(results: Mapping[Setting, Outcome]) -> str:
     comparison = []
     for name in problems:
         fixed, fresh = (median(results[s].error for s in group if s.problem == name) for group in (twins, redrawn))
-        comparison.append([name, f"{fixed:.1e}", f"{fresh:.1e}", f"{fresh / fixed:.2f}"])
-    runs = [[*s, f"{o.error:.1e}", f"{o.violation:.0e}", o.warning] for s, o in sorted(results.items())]
+        outdone = sum(is_outdone(results[s]) for s in (*twins, *redrawn) if s.problem == name)
+        comparison.append([name, f"{fixed:.1e}", f"{fresh:.1e}", f"{fresh / fixed:.2f}", outdone])
+    runs = [
+        [*s, f"{o.error:.1e}", f"{o.violation:.0e}", o.warning, f"{o.penalty_error:.1e}" if o.penalty_error else ""]
+        for s, o in sorted(results.items())
+    ]
     endings = [f"error < {RIGHT}", "of those, warned", f"error > {WRONG}", f"of those, silent and within {FEASIBLE}"]
+    endings.append(f"error > {RIGHT}, and twice the best penalty's")
     return "\n".join(
         [
             "# Rates, schedules and run lengths\n",
             table(["steps", "problem", "runs", *endings], summary),
             "## Points redrawn at every step\n\nMedian errors, under a cosine decay.\n",
-            table(["problem", "fixed", "redrawn", "ratio"], comparison),
+            table(["problem", "fixed", "redrawn", "ratio", endings[-1]], comparison),
             "## Every run\n",
             table([*Setting._fields, *Outcome._fields], runs),
         ]

@@ -11,6 +11,7 @@ from sisqo_torch import ConstraintWarning, SISQOAdam
 
 from .problems import PROBLEMS, Problem
 
+RIGHT = 0.05  # a relative error
 WEIGHTS = (0.1, 1.0, 10.0, 100.0)
 SCHEDULES: dict[str, Callable[[Optimizer, float, int], Any]] = {
     "cosine": lambda optimizer, lr, steps: lr_scheduler.CosineAnnealingLR(optimizer, steps),
@@ -34,6 +35,7 @@ class Outcome(NamedTuple):
     error: float
     violation: float
     warning: str  # the start of the first one, if any
+    penalty_error: float | None = None  # measured only if `error` is not right
 
 
 def run(setting: Setting) -> Outcome:
@@ -43,6 +45,11 @@ def run(setting: Setting) -> Outcome:
         _train(task, SISQOAdam(task.net.parameters(), task.constraints, lr=setting.lr), setting, 0.0)
     said = (str(warning.message).partition(":")[0] for warning in caught if warning.category is ConstraintWarning)
     return Outcome(task.error(), task.violation(), next(said, ""))
+
+
+def run_with_peer(setting: Setting) -> Outcome:
+    outcome = run(setting)
+    return outcome if outcome.error <= RIGHT else outcome._replace(penalty_error=penalty_error(setting))
 
 
 def penalty_error(setting: Setting) -> float:

@@ -32,7 +32,9 @@ class Adaptive(InUnits):
         size, slope = here.x_in_units.norm(), (point.gradient * units).norm()
         per_slope = torch.where(slope > 0, units.square() / slope, 0.0)
         first = per_slope * torch.where(size > 0, _FIRST_STEP * size.clamp_min(1), here.eps**0.5)
-        rates = first if self.rates is None else (self.rates * self._secant(here, gradient)).where(self.rates > 0, first)
+        rates = (
+            first if self.rates is None else (self.rates * self._secant(here, gradient)).where(self.rates > 0, first)
+        )
         self.rates = rates = rates.minimum(per_slope * longest_step(here)).where(per_slope > 0, rates)
 
         relative = torch.where(rates > 0, rates / units.square(), 0.0)

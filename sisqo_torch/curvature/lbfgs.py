@@ -10,6 +10,7 @@ from sisqo_torch.linalg.lbfgs import LowRankRoot, SecantPairs
 from sisqo_torch.state import Kept
 from sisqo_torch.step.parts import Hessian
 
+_FIRST_STEP = 0.1  # in units
 _LEAST_CURVATURE = 0.2  # of what H states along the step: Powell's damping, with his constant
 
 
@@ -22,8 +23,8 @@ class LBFGS(InUnits):
         here = point.linearization
         self.measure_units(here, point.gradient)
         variables, self._units = self.restoration_variables(), 1.0 if here.units is None else here.units
-        if self.pairs is None:  # no curvature is known yet, so aim for a first step of unit length
-            self._t = self.groups.lr / ((point.gradient * self._units).norm().item() or 1.0)
+        if self.pairs is None:  # no curvature is known yet, so aim for a first step of modest length
+            self._t = _FIRST_STEP * self.groups.lr / ((point.gradient * self._units).norm().item() or 1.0)
         else:
             gamma, root = SecantPairs(self.pairs[0] / self._units, self.pairs[1] * self._units).inverse()
             self._t, variables = self.groups.lr * gamma.item(), variables._replace(mixing=root)

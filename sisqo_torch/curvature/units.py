@@ -28,6 +28,7 @@ class Units(Part):
     values = Kept[Tensor | None]("parameter_units", None, "parameters")  # 0 where nothing is known yet
     sizes = Kept[Tensor | None]("parameter_sizes", None, "parameters")
     effects = Kept[Tensor | None]("parameter_effects", None, "parameters")
+    slopes = Kept[Tensor | None]("parameter_slopes", None, "parameters")
     ceilings = Kept[Tensor | None]("parameter_unit_ceilings", None, "parameters")  # 0 once the size is a guide
 
     @property
@@ -40,8 +41,10 @@ class Units(Part):
         flat, layers = here.flat, in_layers(here.flat)
         if all(layers):
             return
+        if isinstance(loss, Tensor):  # a parameter that has just found its best value has not lost its effect
+            self.slopes = loss = _faded(self.slopes, loss.abs())
         sizes = _faded(self.sizes, pooled(flat, here.x.square()).sqrt_())
-        effects, known = _relative_effects(here, loss, sizes), sizes
+        effects = _relative_effects(here, loss, sizes if self.values is None else sizes.where(sizes > 0, self.values))
         if self.values is None:  # what the first functions tell of the parameters at zero may make sense of the others
             known = sizes.where(sizes > 0, _reciprocal(effects))
             effects = _relative_effects(here, loss, known, guess=True)
@@ -109,25 +112,27 @@ def _relative_effects(
     def draws(like: Tensor) -> Tensor:
         return like.new_empty(_PROBES, len(like)).normal_(std=_PROBES**-0.5, generator=generator)
 
-    moves, squares = draws(sizes).mul_(sizes), torch.zeros_like(sizes)
+    def of_rows(rows: Linearization, weights: Tensor) -> Tensor:
+        return torch.stack([rows.transpose(w) for w in draws(weights).mul_(weights)]).square_().sum(0)
 
-    def add_rows(rows: Linearization, spans: Tensor) -> None:
-        for w in draws(spans).mul_(_reciprocal(spans)):
-            squares.add_(rows.transpose(w).square_())
-
+    moves, squares, of_limits = draws(sizes).mul_(sizes), torch.zeros_like(sizes), torch.zeros_like(sizes)
     if here.row_count:
         spans = torch.stack([here.c, *map(here.apply, moves)]).norm(dim=0)
-        if here.limits is not None:  # the way to a limit is a length too
-            gaps = torch.minimum(here.limits.upper - here.values, here.values - here.limits.lower)
-            spans = spans.maximum(gaps.abs())
-        add_rows(here, spans)
+        if (limits := here.limits) is None:
+            squares += of_rows(here, _reciprocal(spans))
+        else:  # the way to a limit is a length too
+            gaps = torch.minimum(limits.upper - here.values, here.values - limits.lower)
+            weights = _reciprocal(spans.maximum(gaps.abs()))
+            squares += of_rows(here, weights * limits.equal)
+            of_limits = of_rows(here, weights * ~limits.equal)
     if isinstance(loss, Linearization):
         span = loss.ranks.total(torch.stack([loss.c, *map(loss.apply, moves)]).square().sum()).sqrt()
-        add_rows(loss, span.expand_as(loss.c))
+        squares += of_rows(loss, _reciprocal(span).expand_as(loss.c))
     elif loss is not None:
         span = (loss * sizes).norm()
         span = span.where(span > 0, loss.norm() if guess else 0.0)
-        squares.add_((loss * _reciprocal(span)).square_())
+        squares += (loss * _reciprocal(span)).square_()
+    squares = squares.where(squares > 0, of_limits)  # a parameter that rests on a limit at zero is not small by nature
     return pooled(here.flat, squares.nan_to_num_(0.0, 0.0)).sqrt_()
 
 

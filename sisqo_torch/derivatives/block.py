@@ -82,11 +82,13 @@ class Block:
             raise independence_error(value.detached[0])
         return value, AutogradPullback(value.rows, self.function, self.flat)
 
+    def walkable(self) -> Tensor:
+        """Its value with a graph of plain autograd. That of `torch.func` cannot be walked."""
+        return self.function.isolated(self.random, self._through_autograd)[0].rows if self.graph is None else self.graph
+
     def reached(self) -> list[bool]:
         """Which parameters its graph leads to."""
-        graph = self.graph
-        if graph is None:
-            graph = self.function.isolated(self.random, self._through_autograd)[0].rows
+        graph = self.walkable()
         with self.function.named, self.function.backward_shield():
             found = torch.autograd.grad(graph, self.flat.tensors, self.c, retain_graph=True, allow_unused=True)
         return [part is not None for part in found]
@@ -179,9 +181,7 @@ class Block:
         function = self.function
         if self._factors is None and function.by_points and len(self.c) >= 2 * ROWS_PER_COLOUR:
             try:
-                graph = self.graph
-                if graph is None:  # that of torch.func cannot be walked
-                    graph = function.isolated(self.random, self._through_autograd)[0].rows
+                graph = self.walkable()
                 with function.named, function.backward_shield():
                     by_points = PointGraph(graph, self.flat, self.random.seed)
                     self._factors, function.structure = by_points.factored(function.structure)

@@ -92,6 +92,7 @@ class ConstraintFunction:
         self.largest_result: tuple[tuple[Leaf, ...], int] | None = None  # its entries, for a value of that layout
         self.uses_differences = False
         self.checked = False
+        self.is_piecewise_norm: bool | None = None
         self.by_points = self.batches is None  # until its rows prove not to come in factors
         self.structure: Structure | None = None
         self.shield = ModuleShield(unwrap=True)

@@ -1,7 +1,7 @@
 """`step` and the other calls that users make, around the method that a subclass chooses."""
 
 from collections.abc import Callable, Sequence
-from contextlib import nullcontext
+from contextlib import ExitStack, nullcontext
 from typing import Any
 
 import torch
@@ -78,13 +78,23 @@ class ConstrainedOptimizer(ProblemHolder):
             closure: clears the gradients, computes the loss, calls `backward()` and returns the loss.
         """
         objective, ranks = self._closure(closure), self._ranks()
-        with GuardedCleanup() as interrupts, self._within_bounds(interrupts):
+        with GuardedCleanup() as interrupts, self._within_bounds(interrupts), ExitStack() as undo:
             with ranks.reporting() if closure is not None else nullcontext():
-                loss = objective.run()
+                loss = self._first_run(objective, ranks, interrupts, undo)
             groups = self._groups()
             with self._atomically(groups.flat, interrupts) as x, objective.arithmetic:
                 self._advance(groups, ranks, x, objective, self._method)
         return loss
+
+    def _first_run(self, objective: Closure, ranks: Ranks, interrupts: GuardedCleanup, undo: ExitStack) -> Any:
+        record = self._record()
+        if not objective.is_given or ranks.size > 1 or (last_start := record.get("last_start")) is None:
+            return objective.run()
+        groups = self._groups()
+        if tuple(record["trainable"]) != groups.trainable:
+            return objective.run()
+        x = undo.enter_context(self._atomically(groups.flat, interrupts))
+        return objective.run_in_domain(groups.flat, x, last_start.to(x))
 
     def _advance(
         self, groups: Groups, ranks: Ranks, x: Tensor, objective: Closure, build: Callable[[State, Groups], Method]
@@ -103,10 +113,13 @@ class ConstrainedOptimizer(ProblemHolder):
             violations |= described(here)
             with explaining(here):
                 step, warning = take_step(method, here, gradient, objective, violations)
+                if step is not None and objective.is_replayable:
+                    step = objective.shortened_into_domain(step, here)
             if warning:
                 self._warn_once(*warning)
             if step is not None:
                 groups.flat.write(ranks.share(here.end_of(step)))
+        state.shared["last_start"] = x if objective.is_given and not objective.is_replayable else None
         own = dict(zip(groups.flat.tensors, state.entries, strict=True))
         store.commit(self.state, own, state.shared, store.record_key(ranks))
         for block in estimates:

@@ -27,12 +27,12 @@ class Row:
         self._slope, self._turn = self._first.norm().item(), self._first.dist(self._last).item()
 
     @property
-    def _turns(self) -> bool:
+    def turns(self) -> bool:
         return bool(self._value) and 0 < _TURN * self._slope < self._turn < math.inf
 
     @property
     def _turns_near_zero(self) -> bool:
-        return self._turns and abs(self._value) < _NEAR * max(self._block.x.norm().item(), 1.0) * self._slope
+        return self.turns and abs(self._value) < _NEAR * max(self._block.x.norm().item(), 1.0) * self._slope
 
     def is_a_square(self) -> bool:
         """Whether its gradient turns smoothly, and vanishes with its value."""
@@ -67,13 +67,13 @@ class Row:
     def has_kink(self) -> bool:
         """Bisect towards the larger change of its gradient. That of a smooth one shrinks with the interval."""
         (near, first), (far, last) = (0.0, self._first), (1.0, self._last)
-        for _ in range(_BISECTIONS * self._turns):
+        for _ in range(_BISECTIONS * self.turns):
             gradient = self._gradient_at(middle := (near + far) / 2)
             if gradient.dist(last) < gradient.dist(first):
                 far, last = middle, gradient
             else:
                 near, first = middle, gradient
-        return self._turns and first.dist(last).item() > max(_TURN * self._slope, self._turn / 2)
+        return self.turns and first.dist(last).item() > max(_TURN * self._slope, self._turn / 2)
 
     def _gradient_at(self, share: float) -> Tensor:
         with self._block.moved_to(torch.add(self._block.x, self._step, alpha=share)) as there:

@@ -135,6 +135,7 @@ class SISQO(ConstrainedOptimizer):
         if replayable and closure is None:
             setting = "hessian='lbfgs'" if quasi_newton else "lipschitz='estimate'"
             raise ValueError(f"{setting} needs a closure that re-evaluates the same minibatch: call step(closure).")
+        replayable |= self._adapts and closure is not None  # to see that each step ends inside the loss's domain
         return Closure(closure, self._device(), self._parameters(), replayable)
 
     def __getstate__(self) -> dict[str, Any]:

@@ -13,6 +13,7 @@ from sisqo_torch.derivatives.linearization import Linearization
 from sisqo_torch.jacobian.assembly import Scaled, scale, subproblem
 from sisqo_torch.optim.alerts import Alerts
 from sisqo_torch.optim.closure import Closure
+from sisqo_torch.optim.kinks import Kinks
 from sisqo_torch.optim.method import Method
 from sisqo_torch.options import Options
 from sisqo_torch.ranks import largest
@@ -87,7 +88,9 @@ class _Attempt:
         method = self.method
         method.report = {"step": method.steps, "beta": method.groups.beta}
         ended = self._solved(self._scaled(point), point)
-        method.report = {"gentle_start": self.gentle_start.active} | method.report | violations | self._merit_parameters()
+        method.report = (
+            {"gentle_start": self.gentle_start.active} | method.report | violations | self._merit_parameters()
+        )
         if ended is None:
             self.curvature.pause()
             method.report = method.report | {"outcome": "paused"}
@@ -192,6 +195,8 @@ class _Attempt:
 
     def _warning(self, ended: _Ended) -> tuple[str, str] | None:
         method, report, gentle_start = self.method, Report(**self.method.report or {}), self.gentle_start
+        here = ended.scaled.linearization
+        Kinks(method.state).watch(here, ended.taken.y, ended.move.step, report, self.curvature.is_free_of_units)
         costs_loss = report.active_rows or report.estimates  # such rows are bound to oppose it
         fit_is_lost = not costs_loss and (self.opposition.overpowers(gentle_start.forced) or gentle_start.ends_strained)
         decay = min(ended.boost * method.decay, gentle_start.steady_decay)

@@ -31,8 +31,12 @@ PROBLEMS = {
     "simplex": Problem([0.25] * 4, lambda x: x - vector(0.9, 0.5, -0.2, 0.1), lambda x: x.sum() - 1, lower=0.0),
     "from zero": Problem([0, 0, 0], lambda x: DESIGN @ x - TIMES.exp(), lambda x: x[0] + x[1] - 2 * x[2] - 1),
     "free from zero": Problem([0, 0, 0], lambda x: DESIGN @ x - TIMES.exp() + TIMES.exp().mean()),
-    "decay": Problem([1, 1, 0], lambda x: x[0] * (-x[1] * TIMES).exp() + x[2] - 2 / (1 + 3 * TIMES), lambda x: x[0] + x[2] - 2),
-    "slack": Problem([2, 1, 0], lambda x: x[:2] - vector(0.5, 2), lambda x: torch.stack([x[0] * x[1] - x[2], x[2] - 3])),
+    "decay": Problem(
+        [1, 1, 0], lambda x: x[0] * (-x[1] * TIMES).exp() + x[2] - 2 / (1 + 3 * TIMES), lambda x: x[0] + x[2] - 2
+    ),
+    "slack": Problem(
+        [2, 1, 0], lambda x: x[:2] - vector(0.5, 2), lambda x: torch.stack([x[0] * x[1] - x[2], x[2] - 3])
+    ),
     "ball": Problem([0.1, 0, -0.2], lambda x: DESIGN @ x - TIMES.exp(), below=lambda x: x.square().sum() - 4),
 }
 STEPS = {"gauss_newton": 40, "lbfgs": 60, "no lr": 300}
