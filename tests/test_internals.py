@@ -69,3 +69,8 @@ def test_no_other_file_reaches_into_torch():
         "_make",
         "_original_forward",
     }  # the last is Accelerate's
+
+
+def test_a_norm_saves_its_order():
+    x = torch.ones(2, requires_grad=True)
+    assert [internals.norm_order(norm.grad_fn) for norm in (x.norm(1), x.norm(torch.inf))] == [1, torch.inf]

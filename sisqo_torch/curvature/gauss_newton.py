@@ -77,7 +77,7 @@ class GaussNewton(InUnits):
         return gradient + point.force, Variables(scale, self._root)
 
     def _largest_move(self, gradient: Tensor) -> Tensor:
-        """Of a parameter that has a unit. One that leaps, or crosses zero at once, often lands where it has no effect."""
+        """Of a parameter that has a unit. One that leaps or crosses zero often lands where it has no effect."""
         flat, step = self.groups.flat, self._root(self._root.transposed(gradient)) / self.shift
         pieces = zip(step.split(flat.sizes), in_layers(flat), strict=True)
         return largest(torch.cat([piece for piece, is_layer in pieces if not is_layer]))

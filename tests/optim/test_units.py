@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 import pytest
 import torch
-from scipy.optimize import linprog, minimize
+from scipy.optimize import linprog, minimize, nnls
 
-from sisqo_torch import SISQO, Bounds, Constraint, ConstraintWarning, SISQOGaussNewton
+from sisqo_torch import SISQO, Bounds, Constraint, SISQOGaussNewton
 
 pytestmark = pytest.mark.filterwarnings("error::sisqo_torch.ConstraintWarning")
 
@@ -91,3 +91,41 @@ def test_the_answer_does_not_depend_on_the_units(name, method):
     problem = PROBLEMS[name]
     for seed in (1, 2):
         np.testing.assert_allclose(solved(problem, method, seed), reference(problem), atol=1e-4)
+
+
+def minimized(x, constraints, loss, method, steps):
+    optimizer = SISQO([x], constraints, hessian="lbfgs" if method == "lbfgs" else None)
+
+    def closure():
+        optimizer.zero_grad()
+        (value := loss()).backward()
+        return value
+
+    for _ in range(steps):
+        optimizer.step(closure)
+    return x.detach().numpy().copy()
+
+
+@pytest.mark.parametrize("method", ["lbfgs", "no lr"])
+@pytest.mark.parametrize("seed", range(2))
+def test_a_linear_program_ends_at_its_vertex_and_stays(seed, method):
+    torch.manual_seed(seed)
+    A, cost = torch.rand(4, 3).double() + 0.1, -torch.rand(3).double() - 0.1
+    x = torch.full((3,), 0.1, dtype=torch.float64, requires_grad=True)
+    found = minimized(x, [Constraint(lambda: A @ x, upper=1.0), Bounds(x, 0.0)], lambda: cost @ x, method, 150)
+    np.testing.assert_allclose(found, linprog(cost, A, np.ones(4)).x, atol=1e-6)
+
+
+@pytest.mark.parametrize("start", [0.0, 0.01])
+@pytest.mark.parametrize("method", ["gauss_newton", "lbfgs"])
+def test_an_ordinary_regression_is_not_slowed_by_its_start(method, start):
+    A, b = torch.randn(50, 15).double(), torch.randn(50).double()
+    x = (start * torch.randn(15).double()).requires_grad_()
+    positive = Constraint(lambda: 1 * x, lower=0.0)
+    if method == "lbfgs":
+        minimized(x, positive, lambda: (A @ x - b).square().sum(), method, 45)
+    else:
+        optimizer = SISQOGaussNewton([x], positive)
+        for _ in range(45):
+            optimizer.step(lambda: A @ x - b)
+    np.testing.assert_allclose(x.detach(), nnls(A, b)[0], atol=1e-4)
