@@ -42,7 +42,7 @@ class LBFGS(InUnits):
         here.products += 1
         change = point.gradient_after(step) - point.gradient + (force - here.transpose(taken.y))
         change = change if scale is None else change * (scale > 0)
-        stated = step / units / taken.t
+        stated = step / units * (self.groups.lr / taken.t)
         if isinstance(mixing, LowRankRoot):
             stated = mixing._replace(weights=(1 + mixing.weights) ** -2 - 1)(stated)
         stated = stated / units

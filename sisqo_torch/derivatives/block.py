@@ -10,6 +10,7 @@ from torch.autograd.graph import get_gradient_edge
 
 from sisqo_torch import internals
 from sisqo_torch.constraints.structure import CLOSURE, label
+from sisqo_torch.derivatives.domain import SizeChanged
 from sisqo_torch.derivatives.factors import Factors
 from sisqo_torch.derivatives.function import ConstraintFunction, Route, Value, raise_if_out_of_memory
 from sisqo_torch.derivatives.isolation import RandomState
@@ -170,7 +171,7 @@ class Block:
         with function.named:
             rows = function.isolated(self.random, lambda: function.call(function.inputs(), self.x).rows)
         if rows.shape != self.c.shape:
-            raise ValueError(
+            raise SizeChanged(
                 f"{label(function.name)} returned {len(self.c)} values and then {len(rows)} within one step. "
                 "Its size may change between steps only."
             )

@@ -11,10 +11,16 @@ T = TypeVar("T")
 DOMAIN_ERRORS = (RuntimeError, ValueError, ArithmeticError, AssertionError)
 
 
+class SizeChanged(ValueError):
+    """A fault of the function itself, wherever it shows."""
+
+
 def within_domain(there: Callable[[], T], at_home: Callable[[], object]) -> T | None:
     """Return `there()`, or `None` if that raises each time it is called, while `at_home()` does not."""
     try:
         return there()
+    except SizeChanged:
+        raise
     except DOMAIN_ERRORS as error:
         raise_if_out_of_memory(error)
         try:

@@ -110,7 +110,7 @@ class Alerts(Part):
         if continuity.is_noisy and "noisy" not in given:
             return "noisy", self._noisiest(continuity)
         if report.gentle_start:
-            return ("loose", "") if self._decay < _SPENT and "loose" not in given else None
+            return ("loose", "") if self._decay < _SPENT and self._scaled.is_violated and "loose" not in given else None
         names = sorted(report.violations, key=lambda name: -report.violations[name]) or ["constraint"]
         explained = given & _EXPLAIN_A_STALL
         if self.stalled >= _STALLED_STEPS and not explained and not continuity.futile:

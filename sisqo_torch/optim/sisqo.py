@@ -122,8 +122,14 @@ class SISQO(ConstrainedOptimizer):
         choice, defaults = Choice(jacobian, preconditioner), {"lr": 1.0 if lr is None else lr, "beta": beta}
         super().__init__(params, constraints, defaults, choice, options, distributed, process_group)
         given = lr is not None or any(group["lr"] != 1 for group in self.param_groups)
-        self._adapts = not given and hessian is None and not is_number(lipschitz) and options.local_curvature
+        if not given:  # in the group, so that a checkpoint brings back what its lr meant
+            self.param_groups[0]["relative_lr"] = True
         check_hessian(hessian, self._groups())
+
+    @property
+    def _adapts(self) -> bool:
+        is_free = self._hessian is None and not is_number(self.lipschitz) and self.options.local_curvature
+        return is_free and self.param_groups[0].get("relative_lr", False)
 
     def _method(self, state: State, groups: Groups) -> Method:
         given = Constants(self.lipschitz, self.jacobian_lipschitz)
@@ -139,7 +145,7 @@ class SISQO(ConstrainedOptimizer):
         return Closure(closure, self._device(), self._parameters(), replayable)
 
     def __getstate__(self) -> dict[str, Any]:
-        own = ("_hessian", "_adapts", "lipschitz", "jacobian_lipschitz")
+        own = ("_hessian", "lipschitz", "jacobian_lipschitz")
         return super().__getstate__() | {name: getattr(self, name) for name in own}
 
 

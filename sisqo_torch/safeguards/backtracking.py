@@ -26,12 +26,14 @@ class Backtracking:
         scaled, data, d = self._scaled, problem.data, direction.vectors.d
         x, self._step = scaled.linearization.x, scaled.to_step(d)
         row_bound = x.new_ones(()) if scaled.row_scale is None else largest(scaled.row_scale)
-        overlap, dd, dHd, change, self._row_bound = data.ranks.read(
+        squares = [torch.dot(self._step, self._step), torch.dot(d, d), torch.dot(d, data.hessian(d))]
+        overlap, dd, scaled_dd, dHd, change, self._row_bound = data.ranks.read(
             [torch.dot(data.c, direction.vectors.linearized)],
-            [torch.dot(self._step, self._step), torch.dot(d, data.hessian(d)), largest(x + self._step - x), row_bound],
+            [*squares, largest(x + self._step - x), row_bound],
         )
         if not math.isfinite(dd + dHd):
             raise NotFinite
+        self._is_mostly_normal = scaled_dd > 2 * direction.measures.uu
         self._dHd = max(dHd + direction.hessian_shift * dd, 0.0)
         # At a solution, d is what slight damping lets through the constraints, and following it would only undo c = 0.
         leaks = data.c_norm <= scaled.noise and self._dHd <= min(100 * problem.mu, 1e-4) * direction.measures.uHu
@@ -61,7 +63,8 @@ class Backtracking:
             if math.isnan(excess + L):  # outside the domain of c or f
                 size = StepSize(alpha / 4, min(size.least, alpha / 4), alpha / 4)
                 continue
-            if given_L == "estimate":  # τ yields to the loss's curvature, which keeps the normal step whole
+            if given_L == "estimate" and self._is_mostly_normal:
+                # τ yields to the loss's curvature, which keeps the normal step whole.
                 model = model._replace(tau=merit_parameter(model.tau, model.measures, model.options, L * model.dd))
             allowed = model.step_size(model.tau * L + Gamma, tolerance)
             if allowed.alpha >= _SLACK * alpha:

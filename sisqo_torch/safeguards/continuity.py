@@ -49,6 +49,8 @@ class Fixed(Part):
     peak = Kept("largest_mean_change", 0.0)
     futile = Kept("futile_steps", 0.0)  # that removed the violation, only for the next draw to bring it back
 
+    _has_changed = False  # in this step
+
     @property
     def keeps_changing(self) -> bool:
         return self.frequency > _OFTEN
@@ -70,7 +72,8 @@ class Fixed(Part):
     def most_radius(self, usual: float, c_norm: float, decay: float, forced: bool) -> float:
         """Keep the normal step near `usual`, the length of a tangential one, so that the loss can answer it."""
         reach = _FORCED_REACH if forced else _REACH
-        return reach * max(usual, decay * c_norm, self.lasting(c_norm)) if self.frequency > _RECENTLY else math.inf
+        is_wary = self.frequency > (_RECENTLY if self.jump is None else _LATELY)  # rows that only joined will stay
+        return reach * max(usual, decay * c_norm, self.lasting(c_norm)) if is_wary else math.inf
 
     def lasting(self, c_norm: float) -> float:
         """The part of a violation that the changes do not account for."""
@@ -142,7 +145,7 @@ class Continuity(Fixed):
             raise Change(jump, math.sqrt(size))
 
     def count(self, change: Change | None) -> None:
-        self.frequency += 1
+        self.frequency, self._has_changed = self.frequency + 1, True
         self.jump, self.latest = (None, self.last_norm) if change is None else (change.jump, change.size)
         self.size += (1 - _FADING) * (self.latest - self.size)
 
@@ -173,7 +176,7 @@ class Continuity(Fixed):
         size = min(self.size, _EXPLAINED * self.latest)  # Gauss–Newton outruns the mean
         if not self.keeps_changing or size < max(_LARGE * scaled.typical, _PERSISTENT * self.peak):
             self.futile = max(self.futile - 1, 0)
-        else:  # a violation that no step removes may yet be learnt away, so it gets more time
+        elif self._has_changed:  # a violation that no step removes may yet be learnt away, so it gets more time
             evidence = 1.0 if normal.predicted_norm < scaled.c_norm / 2 else _WEAK_EVIDENCE * strict
             self.futile = min(self.futile + evidence, 10 * _NOISY_STEPS)
 

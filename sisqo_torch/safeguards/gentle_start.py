@@ -25,6 +25,7 @@ _OPPOSED = 0.15  # healthy runs stay below this share of the gradient, and trapp
 _SLIGHT = 0.2  # up to this progress no fit is lost
 _FULL_WEIGHT = 0.6  # before this progress less is tolerated: a fit that resists a mild penalty is still forming
 _FEEDBACK = 0.005  # progress per step and per `_OPPOSED`: the floor moves by a tenth
+_CATCHING_UP = 0.05  # per step, of the progress that was put off
 _LATE_STEPS, _LATE_DECAYS = 0.75, (0.8, 0.3)  # from here on the floor falls whatever that does to the fit
 _CUT = 0.8  # a schedule whose falls are all deeper than this makes cuts, which say nothing of the run's length
 _CATCH_UP = 0.995  # per step afterwards, on a learning rate that has waited
@@ -90,7 +91,7 @@ class GentleStart(AtOnce):
     decays_steadily = Kept("gentle_start_decays_steadily", False)
     mean_opposition = Kept("gentle_start_mean_opposition", 0.0)
     rows_left_strict = Kept("gentle_start_rows_left_strict", 0)  # their number, if they needed no easing
-    _opposition = 0.0
+    _opposition, _has_limits = 0.0, False
 
     def __init__(self, state: State, most_steps: int, warming_up: bool, is_fixed: bool) -> None:
         super().__init__(state)
@@ -114,6 +115,7 @@ class GentleStart(AtOnce):
     def begin(self, scaled: Scaled) -> None:
         """Decide whether the rows need easing: at the first step, and again if many join those that needed none."""
         here = scaled.linearization
+        self._has_limits = here.limits is not None
         if not self.steps or 0 < 2 * self.rows_left_strict < here.row_count:
             may_trap = here.row_count > _FEW_ROWS and (scaled.is_far or _starts_at_zero(here))
             self.progress, self.allowed, self.steady, self.steps = 0.0 if may_trap else _GONE, 0.0, 0.0, 0
@@ -150,7 +152,11 @@ class GentleStart(AtOnce):
         self.steady += 1 / self._span
         tolerated = _OPPOSED * min(max(self.progress, _SLIGHT) / _FULL_WEIGHT, 1.0) ** 2
         room = max(1 - opposition / tolerated, -2.0)
-        wanted = max(self.progress + _FEEDBACK * room + pace * (room > 0.5), _SLIGHT)
+        if room > 0.5:
+            gain = pace + self._is_fixed * _CATCHING_UP * (self.allowed - self.progress)
+        else:  # a run of some tens of steps has no time to wait for a fit
+            gain = max(pace - _FEEDBACK, 0.0)
+        wanted = max(self.progress + _FEEDBACK * room + gain, _SLIGHT)
         wanted, overdue = min(wanted, self.allowed), self._overdue()
         self.forced |= room < 0 and self._rows.dependent and overdue > wanted and not self._is_fixed
         self.progress = _GONE if self._rows.runs_away else min(max(wanted, overdue), 1.0)
@@ -159,6 +165,8 @@ class GentleStart(AtOnce):
         """The progress that it takes, whatever that does to the fit, if a long run is to end feasible."""
         by_steps = (self.steps / self._most_steps - _LATE_STEPS) / (1 - _LATE_STEPS)
         by_decay = math.log(self.steady_decay / _LATE_DECAYS[0]) / math.log(_LATE_DECAYS[1] / _LATE_DECAYS[0])
+        if self._has_limits:  # they are expected to cost loss, however short the run
+            return max(by_steps, by_decay, 0.0)
         return max(by_steps, self.steady if self._is_fixed else min(by_decay, self.steady), 0.0)
 
     def measure(self, here: Linearization) -> None:

@@ -17,7 +17,8 @@ def test_the_reference_solves_the_equation(problem):
 
 def test_only_a_feasible_wrong_run_without_a_warning_counts_as_silent():
     endings = [(0.01, 0, ""), (0.01, 0, "said"), (0.07, 0, ""), (1, 0, ""), (1, 0, "said"), (1, 1, "")]
-    assert counts([Outcome(*ending) for ending in endings]) == [6, 2, 1, 3, 1]
+    assert counts([Outcome(*ending) for ending in endings]) == [6, 2, 1, 3, 1, 0]
+    assert [counts([Outcome(0.3, 0, "", peer)])[-1] for peer in (0.1, 0.2)] == [1, 0]
 
 
 def test_the_grid_is_whole_and_no_run_comes_twice():

@@ -101,7 +101,7 @@ def test_multipliers_go_to_the_bounds_that_hold():
 
 def test_limits_may_change_and_a_copy_bounds_its_own_parameters():
     x, cap = torch.ones(2, requires_grad=True), torch.tensor([2.0, 2.0])
-    optimizer = SISQO([x], bounds := Bounds(x, upper=cap))
+    optimizer = SISQO([x], bounds := Bounds(x, upper=cap), lr=1.0)
     twin_x, twin = copy.deepcopy((x, optimizer))
     cap[0] = 0.5
     for point, each in ((x, optimizer), (twin_x, twin)):

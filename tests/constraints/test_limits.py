@@ -108,13 +108,13 @@ def test_idle_rows_change_no_step(jacobian, device):
 def test_of_many_idle_rows_few_are_differentiated():
     problem = Capped(rows=5000)
     problem.constraint.lower, problem.constraint.upper = None, 1e3
-    report = problem.train(SISQOAdam(problem.net.parameters(), problem.constraint), 1).report
+    report = problem.train(SISQO(problem.net.parameters(), problem.constraint, lr=0.01), 1).report
     assert report.jacobian == "dense" and report.jacobian_products < 150
 
 
 def test_a_row_leaves_as_soon_as_the_loss_lets_go():
     x = torch.zeros(2, requires_grad=True)
-    optimizer = SISQO([x], Constraint(lambda x: x.sum(), x, upper=1.0))
+    optimizer = SISQO([x], Constraint(lambda x: x.sum(), x, upper=1.0), lr=1.0)
     for target, expected, y in ((2.0, 0.5, 1.5), (0.25, 0.25, 0.0), (3.0, 0.5, 2.5)):
         for _ in range(2):
             x.grad = x.detach() - target

@@ -91,7 +91,7 @@ def test_nested_values_keep_their_names_and_their_multipliers(jacobian, kind, de
         return {"first": 2 * (x @ net.weight[0] - 1), "rest": (5 * x @ net.weight[1], 0.1 * x @ net.bias)}
 
     constraints = {"pin": declare(kind, pinned, net, points)}
-    optimizer = SISQO(net.parameters(), constraints, jacobian=jacobian, options=at_once())
+    optimizer = SISQO(net.parameters(), constraints, lr=1.0, jacobian=jacobian, options=at_once())
     assert optimizer.multipliers["pin"]["rest"][1].flatten().tolist() == [0, 0]
     net.weight.grad, net.bias.grad = torch.randn_like(net.weight), torch.randn_like(net.bias)
     largest = 5 * net.weight[1].abs().max().item()
@@ -115,7 +115,7 @@ def test_a_closed_over_parameter_is_differentiated(jacobian, kind, device64):
     shift = torch.ones(1).to(points).requires_grad_()
     start, matrix = torch.cat([net.weight[0], shift]).detach(), torch.cat([points, torch.ones(2, 1).to(points)], 1)
     constraint = declare(kind, lambda net, x: net(x) + shift, net, points)
-    optimizer = SISQO([net.weight, shift], constraint, jacobian=jacobian, options=exact())
+    optimizer = SISQO([net.weight, shift], constraint, lr=1.0, jacobian=jacobian, options=exact())
     optimizer.step()
     expected = optimizer.report.step_size * kkt_direction(matrix, matrix @ start, 0 * start, 1.0)
     torch.testing.assert_close(torch.cat([net.weight[0], shift]) - start, expected)
@@ -126,7 +126,7 @@ def test_the_points_may_be_parameters(jacobian, device64):
     points = torch.randn(3, 2).to(device64, torch.float64).requires_grad_()
     expected = points.detach() / points.norm(dim=1, keepdim=True).detach()
     constraint = PointwiseConstraint(lambda net, x: net(x) @ x - 1, nn.Identity(), points)
-    SISQO([points], constraint, jacobian=jacobian).restore_feasibility(1e-10)
+    SISQO([points], constraint, lr=1.0, jacobian=jacobian).restore_feasibility(1e-10)
     torch.testing.assert_close(points, expected)
 
 
@@ -147,6 +147,6 @@ def test_the_size_may_change_between_steps(jacobian, method, kind, device):
 
 def test_the_size_may_not_change_within_a_step(device):
     x = torch.tensor([1.0, 2.0], device=device, requires_grad=True)
-    optimizer = SISQO([x], {"active": lambda: x[x >= 1] + 3}, options=at_once(check_derivatives=False))
+    optimizer = SISQO([x], {"active": lambda: x[x >= 1] + 3}, lr=1.0, options=at_once(check_derivatives=False))
     with pytest.raises(ValueError, match="'active' returned 2 values and then [01] within one step"):
         optimizer.step()

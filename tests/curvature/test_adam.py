@@ -75,13 +75,13 @@ def test_the_gain_is_withheld_while_the_constraints_lag_far_behind(device64):
     [(0, None, 0.2, 0.2), (10, None, 1e-3, 0.2), (10, None, 0.05, 0.5), (10, None, 0.2, 1.0), (10, 0.0, 0.2, 1.0)],
 )
 def test_long_steps_raise_the_denominators_floor_if_rows_overlap(shared, upper, lr, floor, device64):
-    """The rows hold x[:6], and the ratio of the other two entries' steps shows the floor."""
-    x = torch.ones(8, dtype=torch.float64, device=device64, requires_grad=True)
-    rows = torch.eye(6).to(x) + shared
-    optimizer = SISQOAdam([x], Constraint(lambda: rows @ x[:6], upper=upper), lr)
+    """The rows hold x[:10], and the ratio of the other two entries' steps shows the floor."""
+    x = torch.ones(12, dtype=torch.float64, device=device64, requires_grad=True)
+    rows = torch.eye(10).to(x) + shared
+    optimizer = SISQOAdam([x], Constraint(lambda: rows @ x[:10], upper=upper), lr)
     for _ in range(25):
-        before, x.grad = x.detach().clone(), x.new_tensor([0.0] * 6 + [0.1, 100.0])
+        before, x.grad = x.detach().clone(), x.new_tensor([0.0] * 10 + [0.1, 100.0])
         optimizer.step()
-    weak, strong = (before - x.detach())[6:].tolist()
-    added = floor * 100.1 / 8
+    weak, strong = (before - x.detach())[10:].tolist()
+    added = floor * 100.1 / 12
     assert weak / strong == pytest.approx(0.1 / (0.1 + added) / (100 / (100 + added)), rel=0.2)

@@ -130,7 +130,7 @@ def test_only_rows_that_overlap_are_sampled_before_the_solves_prove_slow(inputs,
 @pytest.mark.parametrize(("factor", "lead"), [(1e-6, 1.0), (1.0, 1.0), (4.0, 4.0), (1e6, 10.0)])
 def test_a_few_long_rows_keep_a_limited_lead_over_the_many(factor, lead, device):
     norms = torch.tensor([0.3] * 9 + [0.3 * factor] * 2, device=device)
-    here = SimpleNamespace(c=0 * norms, x=norms, ranks=ALONE, row_count=11)
+    here = SimpleNamespace(c=0 * norms, x=norms, x_in_units=norms, ranks=ALONE, row_count=11)
     lengths = norms * near_the_median(norms, here)
     assert_allclose(array(lengths / lengths[0]), [1.0] * 9 + [lead] * 2, rtol=1e-5)
     assert lengths.square().mean().item() == pytest.approx(1)

@@ -29,15 +29,20 @@ SETTINGS = {
     "Adam, Nystrom": (SISQOAdam, {"jacobian": "matrix_free", "options": at_once(max_krylov_iterations=1, kappa=1e-6)}),
     "SISQO, Nystrom": (SISQO, {"jacobian": "matrix_free", "options": at_once(max_krylov_iterations=1, kappa=1e-6)}),
 }
+LATER_SETTINGS = {"Adam, eased": (SISQOAdam, {"options": Options()}), "SISQO, no lr": (SISQO, {"lr": None})}
 
 
 class Run:
     def __init__(self, setting, device, dtype=torch.float32):
-        method, arguments = SETTINGS[setting]
+        method, arguments = (SETTINGS | LATER_SETTINGS)[setting]
         layers = {"Adam, dropout": [nn.Dropout(0.1)], "Adam, differences": [Apply(lambda h: h + NumpySine.apply(h))]}
         self.problem = problem = Regression(device, dtype, layers.get(setting, ()))
         groups = [{"params": problem.net[0].parameters(), "lr": 0.01}, {"params": problem.net[-1].parameters()}]
         constraints = {"points": problem.constraint(), "mean": lambda: problem.net[0].weight.mean()}
+        if setting == "Adam, eased":
+            constraints["many"] = lambda: problem.net(problem.batches[0][:12]) - 1
+        if setting == "SISQO, no lr":
+            del groups[0]["lr"]
         self.optimizer = method(groups, constraints, **{"lr": 0.02, "options": at_once()} | arguments)
         self.parts = {
             "model": problem.net,

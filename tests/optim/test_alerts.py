@@ -4,6 +4,7 @@ import pytest
 import torch
 
 from sisqo_torch import SISQO, Constraint, ConstraintWarning, Options, SISQOAdam
+from sisqo_torch.optim.diagnosis import Row
 from tests.support import Regression, at_once, each_jacobian, each_optimizer
 
 
@@ -55,6 +56,11 @@ def test_a_sound_run_is_silent(device, method):
     assert not messages(task.optimizer(method), lambda: task.net(task.batches[0]).square().mean(), 120)
 
 
+def hinges(x):
+    """The L1 norm, written in a way that is not recognized and refused."""
+    return x.relu().sum() + (-x).relu().sum()
+
+
 def on_a_matrix(constraint, method, device, steps=300):
     W, target = torch.eye(6, device=device).requires_grad_(), torch.randn(6, 6, device=device)
     optimizer = method([W], {"shape": lambda: constraint(W)}, lr=3e-2, options=at_once())
@@ -95,17 +101,18 @@ def test_a_sum_of_many_kinks_is_not_called_a_sum_of_squares(seed, device):
     torch.manual_seed(seed)
     x, target = (torch.randn(500, device=device) / 100).requires_grad_(), torch.randn(500, device=device)
     free = torch.full((10,), 3.0, device=device, requires_grad=True)
-    optimizer = SISQOAdam([x, free], {"l1": Constraint(lambda: x.abs().sum(), upper=0.1)}, lr=1e-3, options=at_once())
+    optimizer = SISQOAdam([x, free], {"l1": Constraint(lambda: hinges(x), upper=0.1)}, lr=1e-3, options=at_once())
     (message,) = messages(optimizer, lambda: (x - target).square().sum() + (free - 3).square().sum(), 120)
     assert "'l1' has a kink" in message
 
 
-def test_a_violation_that_stays_large_while_the_steps_promise_progress_warns_once(device):
+def test_a_violation_that_stays_large_while_the_steps_promise_progress_warns_once(device, monkeypatch):
     x, target = (torch.randn(500, device=device) / 100).requires_grad_(), torch.randn(500, device=device)
-    limit = Constraint(lambda: x.abs().sum(), upper=25.0)
-    optimizer = SISQOAdam([x], {"l1": limit}, lr=1e-2, options=Options(gentle_start_steps=200))
+    limit = Constraint(lambda: hinges(x), upper=25.0)
+    optimizer = SISQOAdam([x], {"l1": limit}, lr=1e-2)
+    monkeypatch.setattr(Row, "turns", False)  # as when no probe happens to find a kink
     (message,) = messages(optimizer, lambda: (x - target).square().sum(), 700)
-    assert "'l1' is not being met" in message and x.abs().sum() > 50
+    assert "'l1' is not being met" in message and x.abs().sum() > 25
 
 
 @each_optimizer

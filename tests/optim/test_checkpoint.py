@@ -12,7 +12,7 @@ import torch
 from torch import nn
 
 from sisqo_torch import SISQO, SISQOAdam
-from tests.optim.runs import SETTINGS, Run
+from tests.optim.runs import LATER_SETTINGS, SETTINGS, Run
 from tests.support import Regression, assert_identical, each_jacobian, each_optimizer
 
 
@@ -25,7 +25,7 @@ def round_trip(state):
 
 def test_resuming_in_a_new_process_is_exact_wherever_the_save_falls(device, tmp_path):
     last, expected, saves = 8, {}, []
-    for number, setting in enumerate(SETTINGS):
+    for number, setting in enumerate(SETTINGS | LATER_SETTINGS):
         run = Run(setting, device)
         for step in (0, 2, 5, 6) if setting == "Adam, dense" else (2, 6):
             path = tmp_path / f"{number}-{step}.saved"

@@ -109,8 +109,8 @@ NORMS = {
 
 @pytest.mark.parametrize("method", [SISQOGaussNewton, SISQOAdam])
 @pytest.mark.parametrize("norm", NORMS)
-@pytest.mark.filterwarnings("ignore:.*has a kink")
 def test_a_tight_limit_on_a_norm_with_kinks_is_met_or_refused(norm, method):
+    warnings.filterwarnings("ignore", ".*has a kink")
     A, w = torch.randn(40, 12).double(), (0.01 * torch.randn(12)).double().requires_grad_()
     b = A[:, :3] @ torch.tensor([2.0, -1.5, 1.0]).double()
     optimizer = method([w], Constraint(lambda: NORMS[norm](w), upper=1.5), lr=0.03 if method is SISQOAdam else 1.0)
@@ -135,14 +135,10 @@ def test_an_l1_limit_that_holds_on_one_facet_is_solved():
 
 
 @pytest.mark.parametrize("raises", [False, True])
-@pytest.mark.parametrize(
-    ("method", "arguments", "steps"),
-    [(SISQO, {"hessian": "lbfgs"}, 40), (SISQO, {}, 200), (SISQOAdam, {"lr": 0.3}, 400)],
-)
-def test_a_likelihood_is_fitted_without_leaving_its_domain(method, arguments, steps, raises):
+@pytest.mark.parametrize(("hessian", "steps"), [("lbfgs", 40), (None, 200)])
+def test_a_likelihood_is_fitted_without_leaving_its_domain(hessian, steps, raises):
     sample, p = (1 + 0.1 * torch.randn(100)).double(), torch.tensor([1.0, 0.5]).double().requires_grad_()
-    optimizer = method([p], Constraint(p.sum, upper=9.0), **arguments)
-    scheduler = CosineAnnealingLR(optimizer, steps) if method is SISQOAdam else None
+    optimizer = SISQO([p], Constraint(p.sum, upper=9.0), hessian=hessian)
 
     def closure():
         optimizer.zero_grad()
@@ -150,10 +146,22 @@ def test_a_likelihood_is_fitted_without_leaving_its_domain(method, arguments, st
         return loss
 
     for _ in range(steps):
-        assert optimizer.step(closure).isfinite()
-        if scheduler:
-            scheduler.step()
+        assert optimizer.step(closure).isfinite() and p[1] > 0
     torch.testing.assert_close(p.detach(), torch.stack([sample.mean(), sample.std(correction=0)]), atol=2e-3, rtol=0)
+
+
+def test_a_closure_that_is_called_once_takes_back_a_step_out_of_its_domain():
+    x, calls = torch.tensor([0.5, 0.0], requires_grad=True), []
+    optimizer = SISQOAdam([x], lambda: x[1], lr=0.7)
+
+    def closure():
+        optimizer.zero_grad()
+        calls.append(x[0].item())
+        (loss := 5 * x[0] - x[0].log()).backward()
+        return loss
+
+    assert all(optimizer.step(closure).isfinite() for _ in range(2))
+    assert calls[1] < 0 < calls[-1]
 
 
 def test_a_batch_whose_loss_is_not_finite_moves_nothing():

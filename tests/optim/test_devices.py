@@ -389,7 +389,7 @@ def test_tensor_limits_are_laid_out_only_when_they_change(declared_as, device, m
         monkeypatch.setattr(
             module, "spread", lambda *a, _spread=module.spread, **k: copies.append(1) or _spread(*a, **k)
         )
-    optimizer, x.grad = SISQO([x], declared_as(x, upper=cap)), torch.full_like(x, -0.5)
+    optimizer, x.grad = SISQO([x], declared_as(x, upper=cap), lr=1.0), torch.full_like(x, -0.5)
     optimizer.step()
     copies.clear()
     for _ in range(5):

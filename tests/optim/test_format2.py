@@ -8,7 +8,7 @@ import torch
 
 from sisqo_torch.optim.packing import unpacked
 from sisqo_torch.optim.store import find_record
-from tests.optim.runs import SETTINGS, Run
+from tests.optim.runs import LATER_SETTINGS, SETTINGS, Run
 from tests.support import assert_identical
 
 FIXTURE, STEPS = Path(__file__).with_name("checkpoint_v2.pt"), 6
@@ -18,7 +18,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::sisqo_torch.ConstraintWarning")
 
 @pytest.fixture(scope="module")
 def names_in_use():
-    runs = (Run(setting, "cpu").advance_to(STEPS) for setting in SETTINGS)
+    runs = (Run(setting, "cpu").advance_to(STEPS) for setting in SETTINGS | LATER_SETTINGS)
     return {name for run in runs for name in unpacked(find_record(run.state_dict()["optimizer"]["state"]))}
 
 

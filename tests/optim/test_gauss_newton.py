@@ -58,15 +58,15 @@ def test_a_step_with_tight_solves_is_the_dense_solution(seed, holding, jacobian,
 def test_only_a_fresh_batch_carries_on_the_last_step_where_it_is_blind(seed, fresh, device64):
     torch.manual_seed(seed)
     (first, second), truth = torch.randn(2, 5, 12).to(device64, torch.float64), torch.randn(12).double().to(device64)
-    x, second = nn.Parameter(torch.zeros_like(truth)), second if fresh else first
-    optimizer = SISQOGaussNewton([x])
-    optimizer.step(lambda: first @ (x - truth))
-    last = x.detach().clone()
+    layers, second = [nn.Parameter(truth.new_zeros(2, 3)) for _ in range(2)], second if fresh else first  # of unit 1
+    optimizer = SISQOGaussNewton(layers)
+    optimizer.step(lambda: first @ (torch.cat(layers).flatten() - truth))
+    last = torch.cat(layers).flatten().detach()
 
-    optimizer.step(lambda: second @ (x - truth))
+    optimizer.step(lambda: second @ (torch.cat(layers).flatten() - truth))
 
-    step, shift = x.detach() - last, optimizer.report.hessian_shift
-    H = second.T @ second + shift * torch.eye(12).to(x)
+    step, shift = torch.cat(layers).flatten().detach() - last, optimizer.report.hessian_shift
+    H = second.T @ second + shift * torch.eye(12).to(last)
     expected = torch.linalg.solve(H, second.T @ second @ (truth - last) + 0.5 * fresh * shift * last)
     torch.testing.assert_close(step, expected * (step.norm() / expected.norm()))  # averaging may shorten it
 

@@ -10,7 +10,7 @@ from tests.support import Regression, each_jacobian, each_optimizer, residual
 def test_linear_constraints_are_restored_by_the_least_change(device64, method, jacobian):
     matrix, start = torch.randn(4, 9).double().to(device64), torch.randn(9).double().to(device64)
     x = start.clone().requires_grad_()
-    record = method([x], lambda: matrix @ x - 5, jacobian=jacobian).restore_feasibility(tol=1e-11)
+    record = method([x], lambda: matrix @ x - 5, lr=1.0, jacobian=jacobian).restore_feasibility(tol=1e-11)
     assert record.converged and record.violation == (matrix @ x - 5).abs().max().item() <= 1e-11
     assert record.initial_violation == (matrix @ start - 5).abs().max().item()
     torch.testing.assert_close(x.detach(), start + torch.linalg.pinv(matrix) @ (5 - matrix @ start))

@@ -92,7 +92,7 @@ def test_lbfgs_solves_an_ill_conditioned_problem_that_the_identity_does_not(leaf
     best = 1 / weights / (1 / weights).sum()
     for hessian in ("lbfgs", None):
         x = leaf([1.0] * 5)
-        optimizer = SISQO([x], lambda x=x: x.sum() - 1, hessian=hessian, lipschitz="estimate")
+        optimizer = SISQO([x], lambda x=x: x.sum() - 1, lr=1.0, hessian=hessian, lipschitz="estimate")
         train(optimizer, lambda x=x: x.new_tensor(weights) @ x**2 / 2, 40, until=lambda x=x: distance(x, best) < 1e-3)
         errors[hessian] = distance(x, best)
     assert errors["lbfgs"] < 1e-3 < errors[None]

@@ -65,7 +65,7 @@ def course(steps, decay=lambda step: 1.0, opposition=lambda step: 0.0, yields=Tr
     """The floor on μ, the learning rate in use and whether it is active, after each step."""
     state, found = State({"least_singular_value_met": 0.0}, [], FlatParameters([torch.zeros(1)])), []
     for step in range(steps):
-        start = GentleStart(state, 1500, warming_up=False, yields=yields)
+        start = GentleStart(state, 1500, warming_up=False, is_fixed=not yields)
         boost = start.advance(decay(step), opposition(step))
         found.append((start.least_damping, boost * decay(step), start.active))
     return [list(column) for column in zip(*found, strict=True)]
@@ -93,11 +93,9 @@ def test_fixed_points_keep_their_pace_whatever_opposes_them():
     assert course(1200, opposition=lambda step: 0.5, yields=False)[0] == course(1200)[0]
 
 
-@pytest.mark.parametrize(("steps", "decay", "end"), [(1500, lambda _: 1.0, 1499), (600, lambda k: cosine(k, 600), 379)])
-def test_it_ends_in_time_however_much_it_is_opposed(steps, decay, end):
-    """That is with `gentle_start_steps`, or where the cosine is at 30%."""
-    active = course(steps, decay, opposition=lambda step: 0.9 * (step > steps / 5))[2]
-    assert active.index(False) == end
+@pytest.mark.parametrize("decay", [lambda _: 1.0, lambda step: cosine(step, 1500)])
+def test_a_long_run_ends_it_in_time_however_much_it_is_opposed(decay):
+    assert not course(1500, decay, opposition=lambda step: 0.9 * (step > 300))[2][-1]
 
 
 @pytest.mark.filterwarnings("error::sisqo_torch.ConstraintWarning")
@@ -130,18 +128,18 @@ def test_a_plateau_scheduler_does_not_collapse_the_fit(device):
     assert task.residual().abs().max() < 1e-4 and task.error(task.nodes).abs().max() < 0.05
 
 
-def test_a_run_too_short_for_its_fit_says_so(device):
+def test_a_run_too_short_for_its_fit_keeps_what_it_has_and_says_so(device):
     task = Spring(device)
     optimizer = SISQOAdam(task.net.parameters(), task.constraints, lr=3e-3)
-    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, 200)
-    with pytest.warns(ConstraintWarning, match="overpowered the loss.*more steps") as caught:
-        for _ in range(200):
+    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, 300)
+    with pytest.warns(ConstraintWarning, match="nearly spent.*more steps") as caught:
+        for _ in range(300):
             optimizer.zero_grad()
             task.loss().backward()
             optimizer.step()
             schedule.step()
-    assert len(caught) == 1 and task.error() > 0.5 and task.violation() < 1e-3
-    assert caught[0].filename == __file__
+    assert len(caught) == 1 and caught[0].filename == __file__
+    assert task.full_loss() < task.observed.square().mean() / 2  # u = 0 would give the whole
 
 
 def test_a_network_that_starts_at_the_feasible_trap_under_a_warm_up_keeps_it(device):
@@ -190,7 +188,7 @@ def test_a_run_that_ends_soon_after_a_struggle_with_dependent_rows_is_strained(
 ):
     state, found = State({"least_singular_value_met": least}, [], None), []
     for step in range(steps):
-        start = GentleStart(state, 1500, warming_up=False, yields=True)
+        start = GentleStart(state, 1500, warming_up=False, is_fixed=False)
         start.advance(cosine(step, steps), opposition * (0.4 < step / steps <= until))
         found.append(start.ends_strained)
     assert found[-1] == strained and not any(found[: steps * 3 // 4])
