@@ -1,8 +1,10 @@
 """PyTorch optimizers that train under exact nonlinear constraints."""
 
 from sisqo_torch.constraints.declarations import Bounds, Constraint, ExpectedConstraint, PointwiseConstraint
+from sisqo_torch.constraints.observed import ObservedConstraint
 from sisqo_torch.diagnostics import kkt_error
 from sisqo_torch.optim.adam import SISQOAdam
+from sisqo_torch.optim.constrained import Constrained
 from sisqo_torch.optim.gauss_newton import SISQOGaussNewton
 from sisqo_torch.optim.sisqo import SISQO
 from sisqo_torch.options import Options
@@ -11,9 +13,11 @@ from sisqo_torch.report import ConstraintWarning, Report, Restoration
 __all__ = [
     "SISQO",
     "Bounds",
+    "Constrained",
     "Constraint",
     "ConstraintWarning",
     "ExpectedConstraint",
+    "ObservedConstraint",
     "Options",
     "PointwiseConstraint",
     "Report",

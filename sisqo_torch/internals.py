@@ -1,14 +1,14 @@
 """Every private part of torch that the package relies on. A test fails if one of them goes missing."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from typing import Any, ClassVar, NoReturn
 
 import torch
 from torch import Tensor, nn
 
-# Each of the next four is one call where the public way takes one or two for each tensor.
+# Each of the next five is one call where the public way takes one or two for each tensor.
 
 
 def flatten(tensors: Sequence[Any]) -> Tensor:
@@ -26,6 +26,16 @@ def copy_each(targets: list[Tensor], sources: Sequence[Tensor]) -> None:
 
 def add_each(targets: list[Tensor], terms: Sequence[Tensor]) -> None:
     torch._foreach_add_(targets, list(terms))
+
+
+def norm_each(tensors: list[Tensor]) -> Sequence[Tensor]:
+    return torch._foreach_norm(tensors) if tensors else ()
+
+
+def after_backward(callback: Callable[[], None]) -> None:
+    """Call it at the end of the running backward pass, after those with which DDP and FSDP finish their gradients."""
+    engine = torch.autograd.Variable._execution_engine
+    engine.queue_callback(lambda: engine.queue_callback(callback))
 
 
 def parameter_slots(module: nn.Module) -> dict[str, Any]:

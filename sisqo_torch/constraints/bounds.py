@@ -78,12 +78,12 @@ def _representable(bounds: Bounds, tensor: Tensor, name: str) -> Limits:
     """Round inwards to the tensor's dtype, so that the limits hold as they were given."""
     laid_out = partial(spread, shape=tensor.shape, like=tensor.detach(), owner=label(name))
     lower, upper = bounds.limits()
-    nearest = Limits(*(laid_out(_rounded(limit, tensor.dtype, 0)) for limit in (lower, upper)))
-    inward = Limits(laid_out(_rounded(lower, tensor.dtype, 1)), laid_out(_rounded(upper, tensor.dtype, -1)))
+    nearest = Limits(*(laid_out(rounded(limit, tensor.dtype, 0)) for limit in (lower, upper)))
+    inward = Limits(laid_out(rounded(lower, tensor.dtype, 1)), laid_out(rounded(upper, tensor.dtype, -1)))
     return Limits(*(torch.where(inward.lower > inward.upper, *pair) for pair in zip(nearest, inward, strict=True)))
 
 
-def _rounded(limit: float | Tensor, dtype: torch.dtype, side: int) -> float | Tensor:
+def rounded(limit: float | Tensor, dtype: torch.dtype, side: int) -> float | Tensor:
     """Round up (1), down (−1) or to the nearest (0). A tensor stays on its device, and a number stays a number."""
     given = limit if isinstance(limit, Tensor) else torch.tensor(limit, dtype=torch.float64, device="cpu")
     given = given if given.is_floating_point() else given.to(widest_dtype(given.device))

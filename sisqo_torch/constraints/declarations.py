@@ -6,6 +6,7 @@ from typing import Any
 from torch import Tensor, nn
 
 from sisqo_torch.constraints.limits import Limit, Limited
+from sisqo_torch.constraints.observed import ObservedConstraint
 
 
 class Constraint(Limited):
@@ -146,7 +147,8 @@ class Bounds(Limited):
 
 
 Declaration = Constraint | Callable[[], Any]
-Constraints = Declaration | Bounds | Sequence[Declaration | Bounds] | Mapping[str, Declaration | Bounds]
+_Item = Declaration | Bounds | ObservedConstraint
+Constraints = _Item | Sequence[_Item] | Mapping[str, _Item]
 
 
 class Declared:

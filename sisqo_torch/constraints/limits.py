@@ -140,3 +140,13 @@ def over_rows(declaration: object, leaves: Sequence[Leaf], like: Tensor) -> list
     return [
         Limits(*(spread(limit, leaf.shape, like, label(leaf.name)) for limit in pair)) for leaf in leaves if leaf.size
     ]
+
+
+def unchecked_rows(declaration: object, leaf: Leaf, like: Tensor) -> Limits:
+    """The limits of one tensor, without the checks that would read them from the device."""
+    if not (isinstance(declaration, Limited) and declaration.has_limits):
+        return Limits(*2 * [like.new_zeros(leaf.size)])
+    if leaf.is_complex:
+        raise TypeError(f"{label(leaf.name)} has limits and a complex value. Limit its modulus or its parts.")
+    sides = ((declaration.lower, -math.inf), (declaration.upper, math.inf))
+    return Limits(*(spread(none if side is None else side, leaf.shape, like, label(leaf.name)) for side, none in sides))

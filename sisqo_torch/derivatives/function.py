@@ -13,6 +13,7 @@ from torch.nn.parallel import DistributedDataParallel
 from sisqo_torch import internals
 from sisqo_torch.constraints.batches import Batches
 from sisqo_torch.constraints.declarations import Constraint, Declaration, ExpectedConstraint, PointwiseConstraint
+from sisqo_torch.constraints.observed import ObservedConstraint
 from sisqo_torch.constraints.structure import Leaf, join, label, take_apart
 from sisqo_torch.derivatives.isolation import ModuleShield, RandomState
 from sisqo_torch.derivatives.points import Structure
@@ -72,6 +73,11 @@ class ConstraintFunction:
     """Calls a declaration in isolation, and remembers what has proved not to work on it."""
 
     def __init__(self, name: str, declaration: Declaration) -> None:
+        if isinstance(declaration, ObservedConstraint):
+            raise TypeError(
+                f"{label(name)} is an ObservedConstraint, which only Constrained takes. Wrap a torch optimizer in "
+                "that, or declare an ExpectedConstraint."
+            )
         if not isinstance(declaration, Constraint) and (
             not callable(declaration) or isinstance(declaration, nn.Module)
         ):
@@ -164,8 +170,13 @@ class ConstraintFunction:
 
     def call(self, inputs: list[Any], like: Tensor) -> Value:
         """Evaluate, and lay the result out as rows with the dtype and device of `like`."""
+        return self.lay_out(self.evaluate(inputs), like)
+
+    def evaluate(self, inputs: list[Any] | None = None) -> object:
+        """Return whatever the function does, by default for its own inputs."""
+        inputs = self.inputs() if inputs is None else inputs
         inputs = inputs if self.batches is None else [*inputs, self.batch]
-        return self.lay_out(self._over_points(*inputs) if self.pointwise else self.fn(*inputs), like)
+        return self._over_points(*inputs) if self.pointwise else self.fn(*inputs)
 
     def lay_out(self, result: object, like: Tensor) -> Value:
         found: list[tuple[Leaf, Tensor]] = []

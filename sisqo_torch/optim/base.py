@@ -19,10 +19,10 @@ from sisqo_torch.optim.holder import ProblemHolder
 from sisqo_torch.optim.interrupts import GuardedCleanup
 from sisqo_torch.optim.method import Method
 from sisqo_torch.optim.replicas import check_agreement
-from sisqo_torch.optim.restoration import restore, shortfall
+from sisqo_torch.optim.restoration import check_arguments, restore, shortfall
 from sisqo_torch.optim.restoration_of_means import restore_means
 from sisqo_torch.optim.stepping import take_step
-from sisqo_torch.options import Options, is_number
+from sisqo_torch.options import Options
 from sisqo_torch.ranks import Ranks
 from sisqo_torch.report import Report, Restoration, warn
 from sisqo_torch.safeguards.tracking import Tracking, described
@@ -139,10 +139,7 @@ class ConstrainedOptimizer(ProblemHolder):
         The parameters end at the most feasible point found. The multipliers and the momentum stay as they are.
         Expectations are averaged over up to 512 batches at a time, and count with two standard errors added.
         """
-        if not (is_number(tol) and tol >= 0):
-            raise ValueError(f"Invalid tol: {tol!r} (expected a finite number of at least 0)")
-        if type(max_steps) is not int or max_steps < 0:
-            raise ValueError(f"Invalid max_steps: {max_steps!r} (expected an integer of at least 0)")
+        check_arguments(tol, max_steps)
         groups = self._groups()
         flat = groups.flat
         with (

@@ -11,6 +11,7 @@ from sisqo_torch.derivatives.violations import explaining, largest_violation
 from sisqo_torch.jacobian.assembly import Effort, scale, subproblem
 from sisqo_torch.linalg.system import Status
 from sisqo_torch.optim.method import Method
+from sisqo_torch.options import is_number
 from sisqo_torch.report import Restoration
 from sisqo_torch.safeguards.active_set import active_set
 from sisqo_torch.safeguards.correction import Correction
@@ -23,6 +24,13 @@ from sisqo_torch.step.step_size import StepSize
 
 _EFFORT = Effort(max_iterations=500)  # it runs once, and is asked for the last digits
 _MOST_TRIALS = 12  # each quarters the radius
+
+
+def check_arguments(tol: float, max_steps: int) -> None:
+    if not (is_number(tol) and tol >= 0):
+        raise ValueError(f"Invalid tol: {tol!r} (expected a finite number of at least 0)")
+    if type(max_steps) is not int or max_steps < 0:
+        raise ValueError(f"Invalid max_steps: {max_steps!r} (expected an integer of at least 0)")
 
 
 def restore(method: Method, here: Linearization, tol: float, max_steps: int) -> Restoration:

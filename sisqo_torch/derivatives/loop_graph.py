@@ -1,0 +1,50 @@
+"""Derivatives through the graph of the training loop's own forward pass."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from sisqo_torch import space
+
+
+class Force(torch.autograd.Function):
+    """Zero, with the gradient y. Its backward pass tells `notify` the factor that the loop has put on the loss."""
+
+    @staticmethod
+    def forward(ctx: Any, values: Tensor, y: Tensor, notify: Callable[[Tensor], None]) -> Tensor:
+        ctx.y, ctx.notify = y, notify
+        return y.new_zeros(())
+
+    @staticmethod
+    def backward(ctx: Any, factor: Tensor) -> tuple[Tensor, None, None]:
+        ctx.notify(factor.detach())
+        return factor * ctx.y, None, None
+
+
+def needs_backward(values: Tensor, parameters: Sequence[Tensor]) -> bool:
+    """Whether `autograd.grad` would miss parameters, as it does under FSDP and under reentrant checkpointing."""
+    pending, seen = [values.grad_fn], set()
+    while pending:
+        if (node := pending.pop()) is not None and node not in seen:
+            if node.name() == "CheckpointFunctionBackward":
+                return True
+            seen.add(node)
+            pending += [child for child, _ in node.next_functions]
+    return any(map(space.is_sharded, parameters))
+
+
+def transposed(values: Tensor, w: Tensor, parameters: Sequence[Tensor], by_backward: bool) -> Sequence[Tensor | None]:
+    """Return Jᵀw, and leave the graph and `.grad` as they were."""
+    if not by_backward:
+        return torch.autograd.grad(values, parameters, w, retain_graph=True, allow_unused=True)
+    held = [parameter.grad for parameter in parameters]
+    try:
+        for parameter in parameters:
+            parameter.grad = None
+        values.backward(w, retain_graph=True)
+        return [parameter.grad for parameter in parameters]
+    finally:
+        for parameter, grad in zip(parameters, held, strict=True):
+            parameter.grad = grad

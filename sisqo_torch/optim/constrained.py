@@ -1,0 +1,216 @@
+"""Constraints around any torch optimizer."""
+
+import math
+from collections.abc import Callable
+from typing import Any, Literal, NamedTuple
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+from torch.optim.optimizer import Optimizer
+
+from sisqo_torch import space
+from sisqo_torch.constraints.box import Boxes
+from sisqo_torch.constraints.declarations import Constraints
+from sisqo_torch.constraints.limits import Limits
+from sisqo_torch.derivatives.arithmetic import ExactArithmetic
+from sisqo_torch.derivatives.graph import Graph
+from sisqo_torch.optim.base import ConstrainedOptimizer
+from sisqo_torch.optim.observer import Setting
+from sisqo_torch.optim.wrapped_problem import WrappedProblem
+from sisqo_torch.optim.wrapped_restoration import restore_wrapped
+from sisqo_torch.optim.wrapper import Wrapper
+from sisqo_torch.qp.projection import Projection
+from sisqo_torch.qp.response import Rates, step_per_gradient
+from sisqo_torch.report import Report, Restoration, warn
+
+_INTERVAL = 10  # steps between looks, each of which measures the inner optimizer and waits for the device once
+_FIRST_STEPS = 5  # these all measure it
+
+
+class _Start(NamedTuple):
+    """The fixed rows before the inner step."""
+
+    graph: Graph
+    limits: Limits | None
+    reached: list[Tensor]
+
+
+class Constrained(Wrapper):
+    """Makes a torch optimizer train under constraints, with no penalty weight or dual rate to tune.
+
+    It is the step of Curtis, Robinson and Zhou (2024) with H left to `optimizer`. That optimizer's step on g + Jᵀy is
+    the tangential step, and a few iterations of CG on min ‖c + Jv‖ are the normal step. No Jacobian is formed. For
+    ill-conditioned rows, such as a PDE's, use `SISQOAdam`.
+
+    Args:
+        optimizer: any optimizer that steps from `.grad`. Its `param_groups` and `state` are shared.
+        constraints: a `Constraint`, `PointwiseConstraint`, `ExpectedConstraint`, `ObservedConstraint` or `Bounds`, a
+            function of no arguments that must be zero, or a list or dict of them.
+        distributed: `"replicated"` if the ranks of `torch.distributed` train one model, and otherwise `"off"`.
+        process_group: those ranks; by default all.
+
+    Example:
+        >>> unit_rows = lambda: layer.weight.square().sum(1) - 1
+        >>> optimizer = Constrained(torch.optim.AdamW(model.parameters(), 3e-4), unit_rows)
+    """
+
+    def __init__(
+        self,
+        optimizer: Optimizer,
+        constraints: Constraints,
+        *,
+        distributed: Literal["replicated", "off"] = "replicated",
+        process_group: "dist.ProcessGroup | None" = None,
+    ) -> None:
+        if not isinstance(optimizer, Optimizer) or isinstance(optimizer, torch.optim.LBFGS | ConstrainedOptimizer):
+            raise TypeError(
+                f"Constrained wraps a torch optimizer that steps from .grad alone, not a {type(optimizer).__name__}."
+            )
+        if distributed not in ("replicated", "off"):
+            raise ValueError(f"Invalid distributed: {distributed!r} (expected 'replicated' or 'off')")
+        super().__init__(optimizer)
+        self._is_distributed, self._process_group = distributed != "off", process_group
+        self._problem = WrappedProblem(constraints, self._parameters(), self._setting)
+        with torch.no_grad():
+            Boxes(self._problem.bounds, [p for p in self._parameters() if p.requires_grad]).clamp()
+
+    @torch.compiler.disable
+    def step(self, closure: Callable[[], Any] | None = None) -> Any:
+        """Take one step from the gradients in `.grad`, to which Jᵀy is added.
+
+        Args:
+            closure: clears the gradients, computes the loss, calls `backward()` and returns the loss.
+        """
+        with torch.enable_grad():
+            loss = None if closure is None else closure()
+        problem, setting = self._problem, self._setting()
+        exact = ExactArithmetic(setting.like.device, setting.parameters)
+        try:
+            if not setting.rates.lr:
+                self.inner.step()
+                problem.pause()
+                return loss
+            looks = problem.steps % _INTERVAL == 0
+            with exact:
+                problem.check()
+                boxes = Boxes(problem.bounds, self._moving())
+                boxes.clamp()
+                start = self._add_forces(setting)
+                measured = self._measured(start, setting)
+                gradients = [setting.like if p.grad is None else p.grad for p in measured]
+                gradient_norms, origins = space.norms(gradients, setting.like), [p.clone() for p in measured]
+                problem.note_bound_multipliers(boxes)
+
+            self.inner.step()
+
+            with exact:
+                boxes.clamp()
+                step_norms = space.norms([x.sub_(p) for x, p in zip(origins, measured, strict=True)], setting.like)
+                del origins
+                problem.steps, problem.peak_lr = problem.steps + 1, setting.rates.peak
+                for observer in problem.observers:
+                    observer.update(_among(step_norms, measured, observer.reached), setting)
+                norms = (
+                    _among(each, measured, start.reached if measured else []) for each in (step_norms, gradient_norms)
+                )
+                projection = self._restore(start, boxes, setting, looks, *norms)
+                problem.note_step(start.graph, start.limits)
+                if looks:
+                    for message in problem.look(projection, start.reached, setting):
+                        warn(message)
+        finally:
+            problem.clear()
+        return loss
+
+    def _add_forces(self, setting: Setting) -> _Start:
+        """Add Jᵀy to the gradients, for the rows that the loop has not seen to."""
+        problem, moving = self._problem, self._moving()
+        graph = problem.evaluate(moving, setting)
+        state, limits = problem.fixed_rows(graph), graph.limits()
+        force = [(p, part) for p, part in zip(moving, graph.transpose(state.y), strict=True) if part is not None]
+        problem.add_expectations(setting)
+        reached = [p for p, _ in force]
+        space.add_to_gradients(reached, [part for _, part in force], creates=limits is None or state.is_engaged)
+        return _Start(graph, limits, reached)
+
+    def _measured(self, start: _Start, setting: Setting) -> list[Tensor]:
+        """The parameters on which this step measures the inner optimizer."""
+        found = [*start.reached, *(p for observer in self._problem.observers for p in observer.reached)]
+        return list({id(p): p for p in found}.values()) if setting.measures else []
+
+    def _restore(
+        self, start: _Start, boxes: Boxes, setting: Setting, looks: bool, steps: Tensor, gradients: Tensor
+    ) -> Projection | None:
+        """The normal and dual steps of the fixed rows. The norms are those of the inner step and its gradient."""
+        if not start.reached:
+            return None
+        state, rates = self._problem.fixed_rows(start.graph), setting.rates
+        graph = start.graph.again(start.reached)
+        if setting.measures:
+            responses = step_per_gradient(steps, gradients, rates)
+            state.measure(graph, graph.values - start.graph.values, responses, steps.norm() / rates.lr)
+        projection = state.normal_step(graph, start.limits, boxes, rates, looks)
+        state.dual_step(start.graph.values, graph, start.limits, rates)
+        return projection
+
+    def _moving(self) -> list[Tensor]:
+        """A group at a learning rate of 0 stays put."""
+        return [p for group in self.param_groups if group.get("lr", 1) for p in group["params"] if p.requires_grad]
+
+    def _setting(self) -> Setting:
+        parameters, steps = [p for p in self._parameters() if p.requires_grad], self._problem.steps
+        if not parameters:
+            raise ValueError("No parameter requires a gradient. Unfreeze one.")
+        lr = max(float(group.get("lr", 1)) for group in self.param_groups)
+        first, group = space.local(parameters[0]).detach(), None
+        like = first.new_zeros((), dtype=torch.promote_types(first.real.dtype, torch.float32))
+        if self._is_distributed and dist.is_available() and dist.is_initialized():
+            group = self._process_group or dist.group.WORLD
+            group = group if dist.get_world_size(group) > 1 else None
+        self._problem.move_to(like)
+        measures = lr > 0 and (steps < _FIRST_STEPS or steps % _INTERVAL == 0)
+        return Setting(parameters, Rates(lr, max(lr, self._problem.peak_lr) or math.inf), measures, group, like)
+
+    def zero_grad(self, set_to_none: bool = True) -> None:
+        """Clear the gradients, and with them the observed values that went into them."""
+        self.inner.zero_grad(set_to_none)
+        for observer in self._problem.observers:
+            observer.forget_gradients()
+
+    @property
+    def report(self) -> Report | None:
+        """The record of the last step, or `None` before the first. Reading it waits for the device."""
+        return self._problem.report()
+
+    @property
+    def multipliers(self) -> Any:
+        """The estimate of y in ∇f + Jᵀy = 0, in the structure and scale of the constraints."""
+        setting = self._setting()
+        with ExactArithmetic(setting.like.device, setting.parameters):
+            return self._problem.multipliers(setting)
+
+    @torch.compiler.disable
+    def restore_feasibility(self, tol: float = 1e-6, max_steps: int = 100) -> Restoration:
+        """Take normal steps only, until the largest violation is at most `tol`. Warns if it falls short.
+
+        An `ObservedConstraint` cannot be evaluated outside the loop, so it is left out.
+        """
+        setting = self._setting()
+        return restore_wrapped(self._problem, self._moving() or setting.parameters, setting, tol, max_steps)
+
+    def _own_state(self) -> dict[str, Any]:
+        return self._problem.saved()
+
+    def _check_own_state(self, record: dict[str, Any]) -> None:
+        self._problem.check_saved(record)
+
+    def _load_own_state(self, record: dict[str, Any] | None) -> None:
+        self._problem.load(record)
+
+
+def _among(norms: Tensor, owners: list[Tensor], chosen: list[Tensor]) -> Tensor:
+    if len(chosen) == len(owners) and all(a is b for a, b in zip(chosen, owners, strict=True)):
+        return norms
+    by_identity = dict(zip(map(id, owners), norms.unbind(), strict=True))
+    return torch.stack([by_identity[id(parameter)] for parameter in chosen]) if chosen else norms[:0]

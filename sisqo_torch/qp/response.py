@@ -1,0 +1,28 @@
+"""H⁻¹ of another optimizer, as one number for each tensor: the length of its step over that of the gradient."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+_SMOOTHING = 0.3
+
+
+class Rates(NamedTuple):
+    lr: float  # the largest of the groups'
+    peak: float  # the largest so far
+
+    @property
+    def decay(self) -> float:
+        return self.lr / self.peak
+
+
+def step_per_gradient(steps: Tensor, gradients: Tensor, rates: Rates) -> Tensor:
+    """From the norms of each tensor's step and gradient. It is stated for a learning rate of 1."""
+    return (steps / gradients).nan_to_num_(0.0, 0.0, 0.0) / rates.lr
+
+
+def smoothed(old: Tensor, new: Tensor) -> Tensor:
+    """A running geometric mean, in which 0 stands for no measurement."""
+    new = new.nan_to_num(0.0, 0.0, 0.0)
+    return torch.where((old > 0) & (new > 0), old * (new / old) ** _SMOOTHING, old.maximum(new))

@@ -1,0 +1,56 @@
+"""Vectors over some of the parameters, held as one tensor for each. Nothing here reads from the device."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from sisqo_torch import internals
+
+Vector = Sequence[Tensor]
+
+
+def is_sharded(tensor: Tensor) -> bool:
+    """Whether it is a `DTensor`, as under `fully_shard`."""
+    return hasattr(tensor, "full_tensor")
+
+
+def local(tensor: Any) -> Tensor:
+    """This rank's entries, in the tensor's own memory."""
+    return tensor.detach().to_local() if is_sharded(tensor) else tensor
+
+
+def whole(tensor: Any) -> Tensor:
+    return tensor.full_tensor() if is_sharded(tensor) else tensor
+
+
+def norms(vector: Vector, like: Tensor) -> Tensor:
+    """The norm of each tensor over all its shards, with the dtype and device of `like`."""
+    found = internals.norm_each([part.coalesce().values() if part.is_sparse else part for part in vector])
+    return torch.stack([whole(norm).to(like) for norm in found]) if found else like.new_zeros(0)
+
+
+def add_scaled(targets: Vector, vector: Vector, factor: Tensor) -> None:
+    for target, part in zip(targets, vector, strict=True):
+        local(target).addcmul_(local(part), factor)
+
+
+def laid_out_like(parameter: Any, gradient: Any) -> Tensor:
+    """A dense gradient that is sharded as its parameter is, with zeros for what is not finite."""
+    if is_sharded(parameter):
+        gradient = gradient.redistribute(placements=parameter.placements)
+    gradient = gradient.to_dense() if gradient.is_sparse else gradient.contiguous()
+    local(gradient).nan_to_num_(0.0, 0.0, 0.0)
+    return gradient
+
+
+def add_to_gradients(parameters: Vector, vector: Vector, creates: bool) -> None:
+    """A sparse gradient keeps its pattern. A missing one is made only if `creates`."""
+    for parameter, part in zip(parameters, vector, strict=True):
+        if (grad := parameter.grad) is None:
+            parameter.grad = torch.empty_like(parameter).copy_(part) if creates else None
+        elif grad.is_sparse:
+            parameter.grad = grad + part.sparse_mask(grad.coalesce())
+        else:
+            local(grad).add_(local(part))
