@@ -20,12 +20,11 @@ from sisqo_torch.optim.observer import Setting
 from sisqo_torch.optim.wrapped_problem import WrappedProblem
 from sisqo_torch.optim.wrapped_restoration import restore_wrapped
 from sisqo_torch.optim.wrapper import Wrapper
-from sisqo_torch.qp.projection import Projection
-from sisqo_torch.qp.response import Rates, step_per_gradient
+from sisqo_torch.qp.response import Rates
 from sisqo_torch.report import Report, Restoration, warn
 
 _INTERVAL = 10  # steps between looks, each of which measures the inner optimizer and waits for the device once
-_FIRST_STEPS = 5  # these all measure it
+_FIRST_STEPS = 3  # these all measure it
 
 
 class _Start(NamedTuple):
@@ -84,75 +83,65 @@ class Constrained(Wrapper):
         """
         with torch.enable_grad():
             loss = None if closure is None else closure()
-        problem, setting = self._problem, self._setting()
-        exact = ExactArithmetic(setting.like.device, setting.parameters)
         try:
-            if not setting.rates.lr:
+            if (setting := self._setting()).rates.lr:
+                self._advance(setting)
+            else:
                 self.inner.step()
-                problem.pause()
-                return loss
-            looks = problem.steps % _INTERVAL == 0
-            with exact:
-                problem.check()
-                boxes = Boxes(problem.bounds, self._moving())
-                boxes.clamp()
-                start = self._add_forces(setting)
-                measured = self._measured(start, setting)
-                gradients = [setting.like if p.grad is None else p.grad for p in measured]
-                gradient_norms, origins = space.norms(gradients, setting.like), [p.clone() for p in measured]
-                problem.note_bound_multipliers(boxes)
-
-            self.inner.step()
-
-            with exact:
-                boxes.clamp()
-                step_norms = space.norms([x.sub_(p) for x, p in zip(origins, measured, strict=True)], setting.like)
-                del origins
-                problem.steps, problem.peak_lr = problem.steps + 1, setting.rates.peak
-                for observer in problem.observers:
-                    observer.update(_among(step_norms, measured, observer.reached), setting)
-                norms = (
-                    _among(each, measured, start.reached if measured else []) for each in (step_norms, gradient_norms)
-                )
-                projection = self._restore(start, boxes, setting, looks, *norms)
-                problem.note_step(start.graph, start.limits)
-                if looks:
-                    for message in problem.look(projection, start.reached, setting):
-                        warn(message)
+                self._problem.pause()
         finally:
-            problem.clear()
+            self._problem.clear()
         return loss
 
-    def _add_forces(self, setting: Setting) -> _Start:
-        """Add Jᵀy to the gradients, for the rows that the loop has not seen to."""
+    def _advance(self, setting: Setting) -> None:
+        problem, like, looks = self._problem, setting.like, self._problem.steps % _INTERVAL == 0
+        evaluates = problem.fixed or problem.expected
+        exact = ExactArithmetic(like.device, setting.parameters) if evaluates else torch.no_grad()
+        problem.check()
+        with exact:
+            boxes = Boxes(problem.bounds, self._moving())
+            boxes.clamp()
+            start = self._add_forces(setting)
+            problem.note_bound_multipliers(boxes)
+            reached = start.reached if start else []
+            measured = _union(reached, *(each.reached for each in problem.observers)) if setting.measures else []
+            gradient_norms = space.norms([like if p.grad is None else p.grad for p in measured], like)
+            origins = [parameter.clone() for parameter in measured]
+
+        self.inner.step()
+
+        with exact:
+            boxes.clamp()
+            step_norms = space.norms([x.sub_(p) for x, p in zip(origins, measured, strict=True)], like)
+            del origins
+            problem.count_step(setting.rates)
+            for observer in problem.observers:
+                observer.update(_among(step_norms, measured, observer.reached), setting)
+            projection = None
+            if start and reached:
+                state, graph = problem.fixed_rows(start.graph), start.graph.again(reached)
+                if setting.measures:
+                    steps, gradients = step_norms[: len(reached)], gradient_norms[: len(reached)]
+                    state.measure(graph, graph.values - start.graph.values, steps, gradients, setting.rates)
+                projection = state.normal_step(graph, start.limits, boxes, setting.rates, looks)
+                state.dual_step(start.graph.values, graph, start.limits, setting.rates)
+            if start:
+                problem.note_violations(start.graph, start.limits)
+            for message in problem.look(projection, reached, setting) if looks else ():
+                warn(message)
+
+    def _add_forces(self, setting: Setting) -> _Start | None:
+        """Add Jᵀy to the gradients, for the rows that the loop has not seen to. Return the fixed ones, if any."""
         problem, moving = self._problem, self._moving()
-        graph = problem.evaluate(moving, setting)
+        graph = problem.evaluate(moving, setting) if problem.fixed else None
+        problem.add_expectations(setting)
+        if graph is None:
+            return None
         state, limits = problem.fixed_rows(graph), graph.limits()
         force = [(p, part) for p, part in zip(moving, graph.transpose(state.y), strict=True) if part is not None]
-        problem.add_expectations(setting)
         reached = [p for p, _ in force]
         space.add_to_gradients(reached, [part for _, part in force], creates=limits is None or state.is_engaged)
         return _Start(graph, limits, reached)
-
-    def _measured(self, start: _Start, setting: Setting) -> list[Tensor]:
-        """The parameters on which this step measures the inner optimizer."""
-        found = [*start.reached, *(p for observer in self._problem.observers for p in observer.reached)]
-        return list({id(p): p for p in found}.values()) if setting.measures else []
-
-    def _restore(
-        self, start: _Start, boxes: Boxes, setting: Setting, looks: bool, steps: Tensor, gradients: Tensor
-    ) -> Projection | None:
-        """The normal and dual steps of the fixed rows. The norms are those of the inner step and its gradient."""
-        if not start.reached:
-            return None
-        state, rates = self._problem.fixed_rows(start.graph), setting.rates
-        graph = start.graph.again(start.reached)
-        if setting.measures:
-            responses = step_per_gradient(steps, gradients, rates)
-            state.measure(graph, graph.values - start.graph.values, responses, steps.norm() / rates.lr)
-        projection = state.normal_step(graph, start.limits, boxes, rates, looks)
-        state.dual_step(start.graph.values, graph, start.limits, rates)
-        return projection
 
     def _moving(self) -> list[Tensor]:
         """A group at a learning rate of 0 stays put."""
@@ -207,6 +196,10 @@ class Constrained(Wrapper):
 
     def _load_own_state(self, record: dict[str, Any] | None) -> None:
         self._problem.load(record)
+
+
+def _union(*groups: list[Tensor]) -> list[Tensor]:
+    return list({id(parameter): parameter for group in groups for parameter in group}.values())
 
 
 def _among(norms: Tensor, owners: list[Tensor], chosen: list[Tensor]) -> Tensor:

@@ -9,7 +9,6 @@ from torch import Tensor
 
 from sisqo_torch import space
 from sisqo_torch.constraints.declarations import ExpectedConstraint
-from sisqo_torch.constraints.limits import Limits, unchecked_rows
 from sisqo_torch.constraints.structure import Leaf, rebuild
 from sisqo_torch.derivatives.function import ConstraintFunction
 from sisqo_torch.derivatives.isolation import RandomState
@@ -28,11 +27,8 @@ class Expectation(Observer):
     def check(self) -> None:
         """The step itself calls it."""
 
-    def limits(self, like: Tensor) -> Limits:
-        if not self._leaves:
-            return super().limits(like)
-        found = [unchecked_rows(self.declaration, leaf, like) for leaf in self._leaves]
-        return Limits(*(torch.cat(side) for side in zip(*found, strict=True)))
+    def _layout(self) -> tuple[Leaf, ...]:
+        return self._leaves or super()._layout()
 
     def multipliers(self, like: Tensor) -> Any:
         y = super().multipliers(like)

@@ -38,6 +38,7 @@ class Observer:
         self.state: Means | None = None
         self.shape: tuple[int, ...] = ()  # of all the rows
         self.by_backward: bool | None = None
+        self._limits: tuple[object, Limits] | None = None
         self.clear()
 
     def clear(self) -> None:
@@ -55,7 +56,16 @@ class Observer:
         return like.clone() if self.state is None else self.state.average.view(self.shape).clone()
 
     def limits(self, like: Tensor) -> Limits:
-        return unchecked_rows(self.declaration, Leaf(self.name, self.shape, False), like)
+        """They are laid out again unless they are the same numbers as before."""
+        sides = self.declaration.lower, self.declaration.upper
+        key = None if any(isinstance(side, Tensor) for side in sides) else (sides, self.shape, like.device, like.dtype)
+        if key is None or self._limits is None or self._limits[0] != key:
+            found = [unchecked_rows(self.declaration, leaf, like) for leaf in self._layout()]
+            self._limits = key, Limits(*(torch.cat(side) for side in zip(*found, strict=True)))
+        return self._limits[1]
+
+    def _layout(self) -> tuple[Leaf, ...]:
+        return (Leaf(self.name, self.shape, False),)
 
     def __call__(self, values: Tensor, index: Any) -> Tensor:
         if not values.requires_grad:
@@ -68,14 +78,15 @@ class Observer:
         flat, state = values.reshape(-1).to(setting.like), self.state
         assert state is not None
         with torch.no_grad():
-            seen, y = flat.detach().clone(), state.y
+            seen, y = flat.clone(), state.y
             if rows is not None or setting.measures:
                 chosen = slice(None) if rows is None else rows
                 limits = Limits(*(side[chosen] for side in self.limits(setting.like)))
-                y = y if rows is None else state.for_examples(seen, limits, rows, setting.rates)
+                if rows is not None:
+                    y = state.for_examples(seen, limits, rows, setting.rates) if setting.rates.lr else y[rows]
                 if setting.measures and self._probe_norms is None:
                     self._probe(flat, state.probe(seen, limits, chosen), setting)
-            call, self._was_called = _Call(seen, rows, y.where(seen.isfinite(), 0.0)), True
+            call, self._was_called = _Call(seen, rows, y * (seen - seen == 0)), True
         return Force.apply(flat, call.y, lambda factor: self._record(call, factor, setting.like))
 
     def _rows(self, values: Tensor, index: Any, like: Tensor) -> Tensor | None:
@@ -156,10 +167,10 @@ class Observer:
             responses = step_per_gradient(step_norms, self._gradient_norms, setting.rates)
             state.measure(self._probe_norms, self._gradient_norms, responses)
         if self.size is None:
-            (values,) = _pooled(torch.stack([call.values for call in self._calls])[None], group)
-            state.update(values, self.limits(values), setting.rates)
-            if self.reached:
-                state.rescale()
+            values = self._calls[0].values
+            if len(self._calls) > 1 or group is not None:
+                (values,) = _pooled(torch.stack([call.values for call in self._calls])[None], group)
+            state.update(values, self.limits(values), setting.rates, setting.measures)
             return
         values, index, y = (torch.cat(column) for column in zip(*self._calls, strict=True))
         count = len(index)

@@ -24,6 +24,7 @@ from sisqo_torch.optim.watch import Watch
 from sisqo_torch.qp.fixed_rows import FixedRows
 from sisqo_torch.qp.means import Means
 from sisqo_torch.qp.projection import Projection, violation
+from sisqo_torch.qp.response import Rates
 from sisqo_torch.ranks import largest
 from sisqo_torch.report import Report
 
@@ -148,8 +149,10 @@ class WrappedProblem:
             grad = space.local(grad.to_dense() if grad.is_sparse else grad)
             self._bound_multipliers.setdefault(name, []).append(-grad * boxes.blocked(tensor, grad))
 
-    def note_step(self, graph: Graph, limits: Limits | None) -> None:
-        self._calls, self._is_paused = self._calls + 1, False
+    def count_step(self, rates: Rates) -> None:
+        self.steps, self.peak_lr, self._calls, self._is_paused = self.steps + 1, rates.peak, self._calls + 1, False
+
+    def note_violations(self, graph: Graph, limits: Limits | None) -> None:
         if self._rows is not None and graph.leaves:
             self._violations = torch.stack(list(map(largest, violation(graph.values, limits).split(graph.sizes))))
             self._active_rows = None if limits is None else ((self._rows.y != 0) & ~limits.equal).sum().to(graph.values)
@@ -175,7 +178,7 @@ class WrappedProblem:
                     'values to an ObservedConstraint. If the ranks train separate models, pass distributed="off".'
                 )
             violations = {leaf.name: next(read) for leaf in self._leaves}
-            rows.plan(norms := list(read), excess)
+            rows.plan(norms := list(read), excess / decay**0.5)  # so that a run ends at rounding
             rows.is_engaged = y > 0
             is_stuck = excess > _FAR and norms[-1] > norms[0] / 2
             worst = max(violations, key=violations.__getitem__)
@@ -206,8 +209,8 @@ class WrappedProblem:
         for observer in self.observers:
             if (state := observer.state) is not None:
                 name, limits = observer.name or "constraint", observer.limits(state.y)
-                violations[name] = largest(limits.outside(state.mean) * (state.count > 0)).item()
-                estimates[name] = tuple(state.mean.where(state.count > 0, torch.nan).tolist())
+                violations[name] = largest(limits.outside(state.mean) * (state.weight > 0)).item()
+                estimates[name] = tuple(state.mean.where(state.weight > 0, torch.nan).tolist())
                 errors[name] = tuple(state.variance.sqrt().tolist())
                 active += int(((state.y != 0) & ~limits.equal).sum())
         return Report(

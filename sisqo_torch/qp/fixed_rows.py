@@ -1,8 +1,8 @@
 """What `Constrained` does about constraints that it can evaluate itself.
 
 The inner optimizer's step d changes c by Jd ≈ −JH⁻¹(g + Jᵀy), and the dual step is a share of the δ that would cancel
-that. So y follows the least-squares multipliers, and the optimizer stops pushing against the rows. What violation is
-left, or was there before, is for the normal step alone.
+that. So y follows the least-squares multipliers, and the optimizer stops pushing against the rows. A violation that
+the normal steps leave raises y slowly, as in an augmented Lagrangian.
 """
 
 from dataclasses import dataclass
@@ -15,10 +15,10 @@ from sisqo_torch.constraints.box import Boxes
 from sisqo_torch.constraints.limits import Limits
 from sisqo_torch.derivatives.graph import Graph
 from sisqo_torch.qp.projection import Projection, project, violation
-from sisqo_torch.qp.response import Rates, smoothed
+from sisqo_torch.qp.response import Rates, smoothed, step_per_gradient
 
 _DUAL_RATE = 0.03  # slower than a momentum, which would otherwise make y overshoot
-_RELEASE = 0.05  # of the room under a limit, which counts as motion away from it
+_RELEASE = 0.05  # of the distance to a limit, which counts as motion
 _FADING = 0.9  # per step, of the largest Rayleigh quotient
 _REACH = 3.0  # a normal step's length, over the inner optimizer's,
 _VERIFIED_REACH = 0.05  # or over the parameters' own, if its end is evaluated
@@ -46,8 +46,9 @@ class FixedRows:
             torch.zeros_like(values), *(values.new_zeros(shape) for shape in (len(graph.leaves),) * 2 + ((),) * 3)
         )
 
-    def measure(self, graph: Graph, change: Tensor, responses: Tensor, step_length: Tensor) -> None:
-        """`responses` has an entry for each of the graph's parameters."""
+    def measure(self, graph: Graph, change: Tensor, steps: Tensor, gradients: Tensor, rates: Rates) -> None:
+        """The inner step made that `change` to c. The norms of that step and its gradient are given for each tensor."""
+        responses, step_length = step_per_gradient(steps, gradients, rates), steps.norm() / rates.lr
         squares, weighted = [], []
         probes = [piece.where(piece.any(), 1.0) for piece in change.nan_to_num(0.0, 0.0, 0.0).split(graph.sizes)]
         probe = torch.cat([piece / piece.norm() for piece in probes])
@@ -80,8 +81,11 @@ class FixedRows:
         # The root keeps the rounding in c from being taken for motion as the learning rate dies out.
         gains = _DUAL_RATE * rates.decay**0.5 / rates.lr / (self.squares * self.responses * self.stretch)
         motion, y = graph.values - before, self.y
+        outside = violation(before, limits)  # counts as motion too, but never as more than the step itself made
+        share = (motion.norm() / outside.norm()).nan_to_num_(0.0).clamp_max_(_RELEASE)
+        motion = motion.addcmul(outside, share)
         if limits is not None:
-            within = before - violation(before, limits)
+            within = before - outside
             room = (within - torch.where(y > 0, limits.upper, limits.lower)).nan_to_num_()
             motion = torch.where(y == 0, limits.outside(within + motion), motion + _RELEASE * room)
         new = y + (motion * _over_rows(gains.nan_to_num_(0.0, 0.0, 0.0), graph)).nan_to_num_(0.0)

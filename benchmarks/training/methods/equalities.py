@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
-from sisqo_torch import SISQO, SISQOAdam
+from sisqo_torch import SISQO, Constrained, SISQOAdam
 
 from ..tasks import Task
 from .base import OURS, Method, Step, decay, descend, grid, of_kind
@@ -104,6 +104,12 @@ def ours(task: Task, optimizer: type[SISQO | SISQOAdam], lr: float, **options: A
     return descend(optimizer(task.net.parameters(), task.constraints, lr=lr, **options), lr, task.loss)
 
 
+def wrapped(task: Task, lr: float) -> Step:
+    return descend(
+        Constrained(torch.optim.Adam(task.net.parameters(), lr, fused=True), task.constraints), lr, task.loss
+    )
+
+
 def is_small(task: type[Task]) -> bool:
     """A run on a wide task takes a minute, so there only the penalty is tuned."""
     return task.kind == "equalities" and not task.is_wide
@@ -121,6 +127,7 @@ METHODS = [
     *grid("cooper", augmented_lagrangian, is_small, "w dual", COOPER_SETTINGS),
     *grid("lbfgs", adam_then_lbfgs, suits_lbfgs, "w then", ((1, 10), (10, 1e3), (100, 100), (1e3, 1e4))),
     HEADLINE,
+    Method(OURS, "Constrained", partial(wrapped, lr=1e-2), lambda task: is_small(task) and task.is_classifier),
     Method(OURS, "SISQOAdam-lr0.001", partial(adam, lr=1e-3), lambda task: task.is_wide),
     *(Method(OURS, f"SISQOAdam-lr{lr:g}", partial(adam, lr=lr), is_small) for lr in (3e-3, 3e-2)),
     Method(OURS, "SISQOAdam-matrix-free", partial(adam, lr=1e-2, jacobian="matrix_free"), is_small),

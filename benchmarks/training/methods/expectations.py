@@ -21,6 +21,12 @@ def ours(task: Expected) -> Step:
     return descend(sisqo_torch.SISQOAdam(task.net.parameters(), constraint, lr=LR), LR, task.loss)
 
 
+def wrapped(task: Expected) -> Step:
+    rule = sisqo_torch.ObservedConstraint(*task.limits)
+    optimizer = sisqo_torch.Constrained(torch.optim.Adam(task.net.parameters(), LR, fused=True), rule)
+    return descend(optimizer, LR, lambda: task.loss() + rule(task.statistics(task.draw())))
+
+
 class CooperProblem(cooper.ConstrainedMinimizationProblem):
     def __init__(self, task: Expected) -> None:
         super().__init__()
@@ -66,4 +72,5 @@ METHODS = [
     *grid("nupi", descent_ascent, SUITS, "lr dual kp", product(RATES, (0.01, 0.1), (10,))),
     *grid("humancompatible", human_compatible, SUITS, "lr dual rho", product(RATES, (0.01, 0.1), (1,))),
     Method(OURS, "SISQOAdam-expected", ours, SUITS),
+    Method(OURS, "Constrained-observed", wrapped, SUITS),
 ]

@@ -5,7 +5,7 @@ from itertools import product
 import cooper
 import torch
 
-from sisqo_torch import Constraint, SISQOAdam
+from sisqo_torch import Constrained, Constraint, SISQOAdam
 
 from ..tasks.limited import Limited
 from .base import OURS, Method, Step, decay, descend, grid, of_kind
@@ -15,6 +15,12 @@ def ours(task: Limited, lr: float = 2e-2) -> Step:
     equalities = [task.constraints] if len(task.constraints()) else []
     optimizer = SISQOAdam(task.net.parameters(), [Constraint(task.excess, upper=0.0), *equalities], lr=lr)
     return descend(optimizer, lr, task.loss)
+
+
+def wrapped(task: Limited, lr: float = 1e-2) -> Step:
+    equalities = [task.constraints] if len(task.constraints()) else []
+    adam = torch.optim.Adam(task.net.parameters(), lr, fused=True)
+    return descend(Constrained(adam, [Constraint(task.excess, upper=0.0), *equalities]), lr, task.loss)
 
 
 def hinge_penalty(task: Limited, weight: float, lr: float) -> Step:
@@ -65,4 +71,5 @@ METHODS = [
     *grid("hinge", hinge_penalty, SUITS, "w lr", product((10, 100, 1e3, 1e4, 1e5), (2e-2, 1e-2, 3e-3))),
     *grid("cooper-limits", augmented_lagrangian, SUITS, "w dual lr", product(_WEIGHTS, (0.01, 0.1), (2e-2, 1e-2))),
     Method(OURS, "SISQOAdam-limits", ours, SUITS),
+    Method(OURS, "Constrained-limits", wrapped, SUITS),
 ]

@@ -1,0 +1,1 @@
+"""`Constrained` on ordinary deep learning, against tuned peers."""

@@ -1,0 +1,67 @@
+"""Each method wraps Adam, and returns a function that takes one step on a task's next batch."""
+
+from collections.abc import Callable
+from functools import partial
+
+import cooper
+import torch
+from torch.optim import Optimizer
+
+from sisqo_torch import Constrained, ObservedConstraint
+
+from .tasks import Task
+
+Step = Callable[[], object]
+Method = Callable[[Task, Optimizer], Step]
+
+
+def ours(task: Task, adam: Optimizer) -> Step:
+    rule = ObservedConstraint(*task.limits, size=task.size)
+    optimizer = Constrained(adam, rule)
+
+    def step() -> None:
+        optimizer.zero_grad()
+        loss, values, index = task.batch()
+        (loss + rule(values, index)).backward()
+        optimizer.step()
+
+    return step
+
+
+class _Problem(cooper.ConstrainedMinimizationProblem):
+    def __init__(self, task: Task) -> None:
+        super().__init__()
+        self.task, self.signs = task, torch.tensor([1.0] if task.limits[0] is None else [1.0, -1.0])[:, None]
+        self.bounds = torch.tensor([task.limits[1], task.limits[0] or 0.0])[: len(self.signs), None]
+        with torch.random.fork_rng():
+            rows = len(self.signs) * (task.size or task.batch().values.numel())
+        kind = cooper.multipliers.IndexedMultiplier if task.size else cooper.multipliers.DenseMultiplier
+        self.limits = cooper.Constraint(cooper.ConstraintType.INEQUALITY, multiplier=kind(rows))
+
+    def compute_cmp_state(self) -> cooper.CMPState:
+        loss, values, index = self.task.batch()
+        if index is not None:
+            index = torch.cat([index + side * (self.task.size or 0) for side in range(len(self.signs))])
+        excess = (self.signs * (values.reshape(1, -1) - self.bounds)).flatten().nan_to_num(0.0)
+        state = cooper.ConstraintState(violation=excess, constraint_features=index)
+        return cooper.CMPState(loss=loss, observed_constraints={self.limits: state})
+
+
+def descent_ascent(task: Task, adam: Optimizer, rate: float, proportional: float) -> Step:
+    """Cooper's. With a `proportional` gain, the multipliers follow νPI."""
+    problem = _Problem(task)
+    multipliers = problem.dual_parameters()
+    dual = (
+        cooper.optim.nuPI(multipliers, rate, Kp=torch.tensor(proportional), ema_nu=0.9, maximize=True)
+        if proportional
+        else torch.optim.SGD(multipliers, rate, maximize=True)
+    )
+    return cooper.optim.SimultaneousOptimizer(problem, adam, dual).roll
+
+
+def peers(task: type[Task]) -> dict[str, Method]:
+    return {
+        f"{'νPI' if gain else 'plain'} {rate:g}": partial(descent_ascent, rate=rate, proportional=gain)
+        for rate in task.dual_rates
+        for gain in (0.0, 10.0)
+    }
