@@ -27,7 +27,8 @@ def whole(tensor: Any) -> Tensor:
 
 def norms(vector: Vector, like: Tensor) -> Tensor:
     """The norm of each tensor over all its shards, with the dtype and device of `like`."""
-    found = internals.norm_each([part.coalesce().values() if part.is_sparse else part for part in vector])
+    dense = [part.coalesce().values() if part.is_sparse else part for part in vector]
+    found = [part.norm() for part in dense] if any(map(is_sharded, dense)) else internals.norm_each(dense)
     return torch.stack([whole(norm).to(like) for norm in found]) if found else like.new_zeros(0)
 
 

@@ -5,6 +5,7 @@ from typing import Any, Protocol
 from torch.utils.hooks import RemovableHandle
 
 from sisqo_torch.optim.base import ConstrainedOptimizer
+from sisqo_torch.optim.constrained import Constrained
 from sisqo_torch.report import Report
 
 __all__ = ["attach"]
@@ -33,7 +34,7 @@ class _Writer(Protocol):
 
 
 def attach(
-    optimizer: ConstrainedOptimizer, writer: _Writer, *, prefix: str = "sisqo", every: int = 1
+    optimizer: ConstrainedOptimizer | Constrained, writer: _Writer, *, prefix: str = "sisqo", every: int = 1
 ) -> RemovableHandle:
     """Write scalars to a `SummaryWriter` after every `every`-th step. Call `.remove()` on the result to stop.
 
@@ -42,7 +43,7 @@ def attach(
     `standard_error`.
     """
     inner = getattr(optimizer, "optimizer", optimizer)  # Accelerate and Lightning wrap it
-    if not isinstance(inner, ConstrainedOptimizer):
+    if not isinstance(inner, ConstrainedOptimizer | Constrained):
         raise TypeError(f"{type(inner).__name__} has no report to log. Pass one of sisqo_torch's optimizers.")
     if not callable(getattr(writer, "add_scalar", None)):
         raise TypeError(f"Invalid writer: {type(writer).__name__} (expected a SummaryWriter)")

@@ -15,6 +15,7 @@ from sisqo_torch.constraints.declarations import Constraints
 from sisqo_torch.constraints.limits import Limits
 from sisqo_torch.derivatives.arithmetic import ExactArithmetic
 from sisqo_torch.derivatives.graph import Graph
+from sisqo_torch.derivatives.pullback import independence_error
 from sisqo_torch.optim.base import ConstrainedOptimizer
 from sisqo_torch.optim.observer import Setting
 from sisqo_torch.optim.wrapped_problem import WrappedProblem
@@ -102,7 +103,6 @@ class Constrained(Wrapper):
             boxes = Boxes(problem.bounds, self._moving())
             boxes.clamp()
             start = self._add_forces(setting)
-            problem.note_bound_multipliers(boxes)
             reached = start.reached if start else []
             measured = _union(reached, *(each.reached for each in problem.observers)) if setting.measures else []
             gradient_norms = space.norms([like if p.grad is None else p.grad for p in measured], like)
@@ -112,6 +112,7 @@ class Constrained(Wrapper):
 
         with exact:
             boxes.clamp()
+            problem.note_bound_multipliers(boxes)
             step_norms = space.norms([x.sub_(p) for x, p in zip(origins, measured, strict=True)], like)
             del origins
             problem.count_step(setting.rates)
@@ -140,6 +141,8 @@ class Constrained(Wrapper):
         state, limits = problem.fixed_rows(graph), graph.limits()
         force = [(p, part) for p, part in zip(moving, graph.transpose(state.y), strict=True) if part is not None]
         reached = [p for p, _ in force]
+        if len(graph.values) and not reached and len(moving) == len(setting.parameters):
+            raise independence_error(problem.fixed[0].name)
         space.add_to_gradients(reached, [part for _, part in force], creates=limits is None or state.is_engaged)
         return _Start(graph, limits, reached)
 

@@ -12,8 +12,11 @@ from sisqo_torch import internals, space
 from sisqo_torch.constraints.limits import Limited, Limits, unchecked_rows
 from sisqo_torch.constraints.structure import Leaf, label
 from sisqo_torch.derivatives.loop_graph import Force, needs_backward, transposed
+from sisqo_torch.optim.watch import ENDING
 from sisqo_torch.qp.means import Means
 from sisqo_torch.qp.response import Rates, step_per_gradient
+
+_STRAGGLERS = 0.05  # of the examples
 
 
 class Setting(NamedTuple):
@@ -85,7 +88,9 @@ class Observer:
                 if rows is not None:
                     y = state.for_examples(seen, limits, rows, setting.rates) if setting.rates.lr else y[rows]
                 if setting.measures and self._probe_norms is None:
-                    self._probe(flat, state.probe(seen, limits, chosen), setting)
+                    # All ranks must probe a mean along one direction, so that comes from the pooled past.
+                    shown = state.recent + (seen - seen) if rows is None else seen
+                    self._probe(flat, state.probe(shown, limits, chosen), setting)
             call, self._was_called = _Call(seen, rows, y * (seen - seen == 0)), True
         return Force.apply(flat, call.y, lambda factor: self._record(call, factor, setting.like))
 
@@ -122,8 +127,6 @@ class Observer:
                 f"{label(self.name)} cannot be measured through reentrant checkpointing under DistributedDataParallel. "
                 "Pass use_reentrant=False to checkpoint()."
             )
-        if group is not None and self.size is None:  # the ranks' gradients are averaged, so they need one direction
-            dist.broadcast(w, group=group, group_src=0)
         parts = transposed(values, w, parameters, self.by_backward)
         found = [(p, part) for p, part in zip(parameters, parts, strict=True) if part is not None]
         if not found:
@@ -145,6 +148,12 @@ class Observer:
     def measure_gradient(self, like: Tensor) -> None:
         gradients = [like if p.grad is None else p.grad for p in self.reached]
         self._gradient_norms = space.norms(gradients, like) / self._loss_factor
+
+    def unmet(self, setting: Setting) -> Tensor:
+        """While the steps are long, a few of many examples are always beyond their limits."""
+        assert self.state is not None
+        share = _STRAGGLERS if self.size and setting.rates.decay > ENDING else 0.0
+        return self.state.unmet(self.limits(setting.like), share)
 
     def check(self) -> None:
         if self._calls:
@@ -179,7 +188,7 @@ class Observer:
                 2, index, torch.stack([values, y])[:, None]
             )
             (values, y), index = _pooled(table, group), torch.arange(len(state.y), device=index.device)
-        state.update_examples(index, values, y, count * (1 if group is None else group.size()))
+        state.update_examples(index, values, y, count * (1 if group is None else group.size()), setting.rates)
 
 
 def _pooled(values: Tensor, group: "dist.ProcessGroup | None") -> Tensor:

@@ -163,7 +163,7 @@ class WrappedProblem:
     def look(self, projection: Projection | None, reached: Sequence[Tensor], setting: Setting) -> Iterator[str]:
         """Read the device once, plan the next normal steps, and yield any warnings that are due."""
         rows, decay = self._rows, setting.rates.decay
-        figures = [observer.state.unmet(observer.limits(setting.like)) for observer in self.observers if observer.state]
+        figures = [observer.unmet(setting) for observer in self.observers if observer.state]
         if projection is not None and rows is not None and self._violations is not None:
             replicas = self._synchronized(rows, reached, setting)
             figures += [projection.largest / rows.tolerance(reached), largest(rows.y), replicas]
@@ -230,7 +230,7 @@ class WrappedProblem:
         )
 
     def multipliers(self, setting: Setting) -> Any:
-        graph = self.evaluate((), setting)
+        graph = self.evaluate(setting.parameters, setting)
         is_current = self._rows is not None and graph.leaves == self._leaves
         y = self._rows.y.clone() if self._rows and is_current else torch.zeros_like(graph.values)
         found = rebuild(graph.nesting, graph.leaves, y)

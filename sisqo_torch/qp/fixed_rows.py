@@ -82,13 +82,13 @@ class FixedRows:
         gains = _DUAL_RATE * rates.decay**0.5 / rates.lr / (self.squares * self.responses * self.stretch)
         motion, y = graph.values - before, self.y
         outside = violation(before, limits)  # counts as motion too, but never as more than the step itself made
-        share = (motion.norm() / outside.norm()).nan_to_num_(0.0).clamp_max_(_RELEASE)
+        share = (motion.norm() / outside.norm()).nan_to_num_(0.0, 0.0).clamp_max_(_RELEASE)
         motion = motion.addcmul(outside, share)
         if limits is not None:
             within = before - outside
             room = (within - torch.where(y > 0, limits.upper, limits.lower)).nan_to_num_()
             motion = torch.where(y == 0, limits.outside(within + motion), motion + _RELEASE * room)
-        new = y + (motion * _over_rows(gains.nan_to_num_(0.0, 0.0, 0.0), graph)).nan_to_num_(0.0)
+        new = y + (motion * _over_rows(gains.nan_to_num_(0.0, 0.0, 0.0), graph)).nan_to_num_(0.0, 0.0, 0.0)
         self.y = new if limits is None else new.masked_fill_((new * y < 0) & ~limits.equal, 0)
 
     def tolerance(self, parameters: space.Vector) -> Tensor:

@@ -12,14 +12,18 @@ from torch import Tensor
 from sisqo_torch.constraints.limits import Limits
 from sisqo_torch.qp.response import Rates, smoothed
 
-_GAIN = 0.3  # of a Newton step, for the proportional term
+_GAIN = 0.15  # of a Newton step, for the proportional term
 _INTEGRAL_RATE = 0.02  # of that term, per step
 _FILTER_RATE, _LEAST_FILTER_RATE = 0.1, 0.01  # of the mean: at the peak learning rate, and as that dies out
+_RECENT_RATE = 0.5  # a slower filter, on top of a momentum, would make the proportional term oscillate
 _SLOW_RATE = 0.02
 _MOST_FORCE = 0.9  # the proportional term's share of the gradient, which it is itself a part of
-_MOST_RISE = 0.06  # of that bound, for the integral term in one step
-_MOST_NOISE = 2.0  # of that bound, for what one standard deviation of the values would ask
-_HORIZON = 100.0  # steps; a violation that is on course to vanish within them needs no larger multiplier
+_MOST_CHANGE = 1.0  # or of the integral term, if that is more
+_FIRST_SHARE = 1e-3  # or of a Newton step, if both are zero
+_MOST_RISE = 0.03  # of that bound, for the integral term in one step
+_MOST_NOISE = 1.0  # of that bound, for what one standard deviation of the values would ask
+_HORIZON = 50.0  # steps; a violation that is on course to vanish within them needs no larger multiplier
+_HASTENING, _MOST_HASTE = 1.3, 20.0  # the former for each measurement
 _SURE = 4.0  # standard errors
 _SLIGHT = 0.02  # of a limit, or if that is zero of the largest violation
 _MOST_SPREAD = 30.0  # between a row's scale and the typical row's
@@ -35,13 +39,15 @@ class Means:
     mean: Tensor
     weight: Tensor  # the filter's total on the steps that saw the row
     last: Tensor
+    recent: Tensor  # a mean of the last few values
     noise: Tensor  # the variance of one step's value, from successive differences, times `noise_weight`
     slow_mean: Tensor
     average: Tensor  # of y, for the user
     worst: Tensor  # the largest violation so far
     gains: Tensor
     most: Tensor  # of the proportional term
-    patience: Tensor  # a factor on the integral term
+    most_rise: Tensor  # of the integral term, in one step
+    haste: Tensor  # a factor on its rate
     scale: Tensor  # of each row, relative to the others
     curvature: Tensor  # JH⁻¹Jᵀ along the probes, in scaled rows and for a learning rate of 1
     gradient: Tensor  # gᵀH⁻¹g for the whole gradient, likewise
@@ -60,7 +66,10 @@ class Means:
         return (self.noise * share / self.weight.square()).nan_to_num_(0.0, 0.0)
 
     def probe(self, values: Tensor, limits: Limits, index: Tensor | slice) -> Tensor:
-        """The direction in which to measure JH⁻¹Jᵀ: the one in which these values would move y."""
+        """The direction in which to measure JH⁻¹Jᵀ: the one in which these values would move y.
+
+        It leaves out the rows that are NaN.
+        """
         y, scale = self.y[index], self.scale[index]
         pressing = (y != 0) | (limits.outside(values) != 0)
         probe = (limits.gaps(values) * pressing / scale).nan_to_num_(0.0, 0.0, 0.0)
@@ -84,48 +93,65 @@ class Means:
         self.slow_mean = self.slow_mean.lerp(latest, _SLOW_RATE).where(is_known, latest)
         if measures:
             self._set_gains(limits, rates)
-        rise = ascended(self.integral, self.gains * (_INTEGRAL_RATE * seen), latest, limits).sub_(self.integral)
-        most = _MOST_RISE * self.most
-        self.integral = self.integral.addcmul(rise.clamp_(-most, most), self.patience)
-        self.y = ascended(self.integral, self.gains, self.mean, limits)
+        rise = ascended(self.integral, self.gains * self.haste * (_INTEGRAL_RATE * seen), latest, limits).sub_(
+            self.integral
+        )
+        self.integral = rise.clamp_(-self.most_rise, self.most_rise).add_(self.integral)
+        self.recent = self.recent.lerp(latest, _RECENT_RATE).where(is_known, latest)
+        self.y = ascended(self.integral, self.gains, self.recent, limits)
         self.y.clamp_(self.integral - self.most, self.integral + self.most)
-        self.average = self.average.lerp(self.y, max(_SLOW_RATE, rate / 2))
+        self.average = self.average.lerp(self.y, _SLOW_RATE * rates.decay)  # y says little once x stands still
 
     def _set_gains(self, limits: Limits, rates: Rates) -> None:
-        sizes, gap, variance = self.scale * self.curvature.sqrt(), limits.gaps(self.mean), self.variance
-        pressing = ((self.y != 0) | (limits.outside(self.mean) != 0)).sum().clamp_min(1)
-        self.most = (_MOST_FORCE * (self.gradient / pressing).sqrt() / sizes).nan_to_num_(0.0, 0.0)
+        sizes, gap = self.scale * self.curvature.sqrt(), limits.gaps(self.mean)
+        is_pressing = (self.y != 0) | (limits.outside(self.mean) != 0)
+        most = (_MOST_FORCE * (self.gradient / is_pressing.sum().clamp_min(1)).sqrt() / sizes).nan_to_num_(0.0, 0.0)
+        newton = (1 / rates.lr / sizes.square()).nan_to_num_(0.0, 0.0)
+        # The gradient vanishes where y balances the loss, and at a start that is the loss's minimum.
+        most = most.maximum(_MOST_CHANGE * self.integral.abs())
+        self.most = most.where(most > 0, _FIRST_SHARE * newton * gap.abs())
         deviation = (self.noise / (self.noise_weight or 1.0)).sqrt()
-        gains = (_GAIN / rates.lr / sizes.square()).minimum(_MOST_NOISE * self.most / deviation)
+        gains = (_GAIN * newton).minimum(_MOST_NOISE * self.most / deviation)
         self.gains = gains.nan_to_num_(0.0, 0.0) * (self.weight > 0)
-        # The slow mean lags by 1/rate steps, which gives the trend.
-        ahead = (self.mean - self.slow_mean) * (_HORIZON * _SLOW_RATE)
-        self.patience = (1 + ahead / gap).nan_to_num_(1.0).clamp_(0, 1).where(gap.square() > _SURE**2 * variance, 1.0)
+        self._set_haste(gap, is_pressing)
+        self.most_rise = _MOST_RISE * self.most * self.haste.clamp_max(1)
         spread = self.noise.sqrt()  # a row's scale shows in how much it changes from step to step
         typical = spread.where(spread > 0, torch.nan).log().nanmean().exp()
         found = (spread / typical).where(spread > 0, 1.0).clamp_(1 / _MOST_SPREAD, _MOST_SPREAD)
         self.scale = smoothed(self.scale, found)
 
-    def unmet(self, limits: Limits) -> Tensor:
-        """The largest violation that is neither noise nor slight, or 0."""
+    def _set_haste(self, gap: Tensor, is_pressing: Tensor) -> None:
+        """Hurry while a gap persists, as it does where the loss's curvature holds x back. Wait while a wide one closes."""
+        ahead = (self.mean - self.slow_mean) * (_HORIZON * _SLOW_RATE)  # the slow mean lags by 1/rate steps
+        left = (1 + ahead / gap).nan_to_num_(1.0).clamp_(0, 1)
+        is_sure = is_pressing & (gap.square() > _SURE**2 * self.variance)
+        persists = is_sure & (2 * left > 1) & (gap * (gap - ahead) > 0)
+        haste = torch.where(persists, _HASTENING * self.haste, self.haste / _HASTENING**2).clamp_(1, _MOST_HASTE)
+        self.haste = left.where(is_sure & (2 * self.gains * gap.abs() > self.most), haste)
+
+    def unmet(self, limits: Limits, share: float) -> Tensor:
+        """The largest violation, if more than that share of the rows have one that is neither noise nor slight."""
         excess = limits.outside(self.mean).abs_().minimum(limits.outside(self.slow_mean).abs_()) * (self.weight > 0)
         self.worst = self.worst.maximum(excess)
         limit = (self.mean - limits.gaps(self.mean)).abs_()
         slight = _SLIGHT * limit.where(limit > 0, self.worst.max())
-        return (excess * (excess > slight.maximum(_SURE * self.variance.sqrt()))).max()
+        counts = excess > slight.maximum(_SURE * self.variance.sqrt())
+        return (excess * counts).max() * (counts.sum() > share * len(counts))
 
     def for_examples(self, values: Tensor, limits: Limits, index: Tensor, rates: Rates) -> Tensor:
         """The multipliers of an augmented Lagrangian, for examples whose values are at hand."""
         y, gain = self.integral[index], (_EXAMPLE_GAIN / rates.lr / self.curvature).nan_to_num_(0.0, 0.0)
         force = ascended(y, gain, values, limits).sub_(y).where(values - values == 0, 0.0)
-        room = _MOST_FORCE * (self.gradient / self.curvature).sqrt() / force.norm()
+        room = _MOST_FORCE * (self.gradient / self.curvature).sqrt()
+        room = room.maximum(_MOST_CHANGE * y.norm()) / force.norm()
         return y.addcmul(force, room.nan_to_num_(1.0).clamp_max_(1))
 
-    def update_examples(self, index: Tensor, values: Tensor, y: Tensor, shown: int) -> None:
+    def update_examples(self, index: Tensor, values: Tensor, y: Tensor, shown: int, rates: Rates) -> None:
         """A NaN stands for a row that the step did not see, and `shown` is about the number that it did."""
         rate = min(_INTEGRAL_RATE * len(self.y) / max(shown, 1), _MOST_EXAMPLE_RATE)
         seen, old = values - values == 0, self.integral[index]
-        self.y = self.average = self.integral.index_copy_(0, index, old.lerp(y, rate).where(seen, old))
+        self.y = self.integral.index_copy_(0, index, new := old.lerp(y, rate).where(seen, old))
+        self.average.index_copy_(0, index, self.average[index].lerp(new, rate * rates.decay))
         self.mean.index_copy_(0, index, values.where(seen, self.mean[index]))
         self.slow_mean.index_copy_(0, index, self.slow_mean[index].lerp(self.mean[index], rate / 2))
         self.weight.index_add_(0, index, seen.to(self.weight))

@@ -18,8 +18,12 @@ class Rates(NamedTuple):
 
 
 def step_per_gradient(steps: Tensor, gradients: Tensor, rates: Rates) -> Tensor:
-    """From the norms of each tensor's step and gradient. It is stated for a learning rate of 1."""
-    return (steps / gradients).nan_to_num_(0.0, 0.0, 0.0) / rates.lr
+    """From the norms of each tensor's step and gradient. It is stated for a learning rate of 1.
+
+    Where there is no gradient at all, it is taken to be that of plain gradient descent.
+    """
+    found = (steps / gradients).nan_to_num_(0.0, 0.0, 0.0) / rates.lr
+    return found.where(gradients.any(), 1.0)
 
 
 def smoothed(old: Tensor, new: Tensor) -> Tensor:
