@@ -27,6 +27,7 @@ validation: {anchors: warn, omitted_files: warn}
 nav:
   - index.md
   - examples.md
+  - constrained.md
   - constraints.md
   - limits.md
   - choosing.md

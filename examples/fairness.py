@@ -25,7 +25,7 @@ from torch.nn.functional import binary_cross_entropy_with_logits, one_hot
 from torch.utils.tensorboard import SummaryWriter
 from tqdm import trange
 
-from sisqo_torch import ExpectedConstraint, SISQOAdam
+from sisqo_torch import Constrained, ObservedConstraint
 from sisqo_torch.tensorboard import attach
 
 URL = "https://archive.ics.uci.edu/ml/machine-learning-databases/adult/adult.data"
@@ -70,14 +70,14 @@ def batches(people: People) -> Iterator[People]:
         yield People(*(column[chosen] for column in people))
 
 
-def gaps(net: nn.Module, people: People) -> Tensor:
+def gaps(logits: Tensor, people: People) -> Tensor:
     """Each group's mean prediction less everyone's. It is NaN for a group that is absent, which is skipped."""
-    predicted = net(people.features)[:, 0].sigmoid()
+    predicted = logits.sigmoid()
     return predicted @ people.groups / people.groups.sum(0) - predicted.mean()
 
 
-def loss(net: nn.Module, people: People) -> Tensor:
-    return binary_cross_entropy_with_logits(net(people.features)[:, 0], people.high_income)
+def loss(logits: Tensor, people: People) -> Tensor:
+    return binary_cross_entropy_with_logits(logits, people.high_income)
 
 
 def train(training: People, test: People, limit: float, args: argparse.Namespace) -> Result:
@@ -85,21 +85,22 @@ def train(training: People, test: People, limit: float, args: argparse.Namespace
     layers = nn.Linear(training.features.shape[1], 64), nn.ReLU(), nn.Linear(64, 32), nn.ReLU(), nn.Linear(32, 1)
     net = nn.Sequential(*layers).to(args.device)
 
-    fair = ExpectedConstraint(gaps, net, batches(training), lower=-limit, upper=limit)
-    optimizer = SISQOAdam(net.parameters(), {"gaps": fair}, lr=3e-3)
+    fair = ObservedConstraint(lower=-limit, upper=limit)
+    optimizer = Constrained(torch.optim.Adam(net.parameters(), lr=3e-3), {"gaps": fair})
     scheduler = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, args.steps)
 
     with SummaryWriter(args.output / f"limit{limit:g}") as writer:
         attach(optimizer, writer, every=10)
         for _, batch in zip(trange(args.steps, unit="step", desc=f"limit {limit:g}"), batches(training), strict=False):
             optimizer.zero_grad()
-            loss(net, batch).backward()
+            logits = net(batch.features)[:, 0]
+            (loss(logits, batch) + fair(gaps(logits, batch))).backward()
             optimizer.step()
             scheduler.step()
 
     with torch.no_grad():
-        gap, test_gap = (gaps(net, people).abs().max().item() for people in (training, test))
-        return Result(limit, gap, test_gap, loss(net, test).item())
+        gap, test_gap = (gaps(net(people.features)[:, 0], people).abs().max().item() for people in (training, test))
+        return Result(limit, gap, test_gap, loss(net(test.features)[:, 0], test).item())
 
 
 def download(path: Path) -> None:

@@ -21,7 +21,7 @@ from torch.utils.tensorboard import SummaryWriter
 from torchvision import datasets, models
 from tqdm import trange
 
-from sisqo_torch import Constraint, SISQOAdam
+from sisqo_torch import Constrained, Constraint
 from sisqo_torch.tensorboard import attach
 
 Split = tuple[Tensor, Tensor]  # images with values in [0, 1], and labels
@@ -65,10 +65,8 @@ def main(argv: Sequence[str] | None = None) -> Result:
 
     weights = {name: p for name, p in model.named_parameters() if name.startswith("layer1") and p.ndim == 4}
     constraints = {name: Constraint(gram_defect, weight) for name, weight in weights.items()}
-    # A constrained step works on one vector of all its parameters, so leave the 11 million free ones to torch.
-    optimizer = SISQOAdam(weights.values(), constraints, lr=1e-3)
-    rest = torch.optim.Adam([p for name, p in model.named_parameters() if name not in weights], lr=1e-3, fused=True)
-    schedulers = [torch.optim.lr_scheduler.CosineAnnealingLR(each, args.steps) for each in (optimizer, rest)]
+    optimizer = Constrained(torch.optim.Adam(model.parameters(), lr=1e-3, fused=True), constraints)
+    scheduler = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, args.steps)
 
     history = []
     with SummaryWriter(args.output) as writer, trange(args.steps, unit="step") as progress:
@@ -79,9 +77,7 @@ def main(argv: Sequence[str] | None = None) -> Result:
             loss = cross_entropy(model(images[batch].to(args.device)), labels[batch].to(args.device))
             loss.backward()
             optimizer.step()
-            rest.step()
-            for scheduler in schedulers:
-                scheduler.step()
+            scheduler.step()
 
             assert optimizer.report is not None
             history.append((loss.item(), optimizer.report.violation))

@@ -74,3 +74,12 @@ def test_no_other_file_reaches_into_torch():
 def test_a_norm_saves_its_order():
     x = torch.ones(2, requires_grad=True)
     assert [internals.norm_order(norm.grad_fn) for norm in (x.norm(1), x.norm(torch.inf))] == [1, torch.inf]
+
+
+def test_a_callback_runs_after_those_that_the_backward_pass_queues_later():
+    x, order = torch.ones(1, requires_grad=True), []
+    y = 2 * x
+    y.register_hook(lambda _: internals.after_backward(lambda: order.append(("ours", x.grad.item()))))
+    x.register_hook(lambda _: torch.autograd.Variable._execution_engine.queue_callback(lambda: order.append("theirs")))
+    y.backward()
+    assert order == ["theirs", ("ours", 2.0)]

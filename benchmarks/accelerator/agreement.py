@@ -32,7 +32,7 @@ class Run:
     def _backward(self) -> None:
         self.optimizer.zero_grad()
         with torch.backends.cudnn.flags(enabled=True, allow_tf32=False):  # the step must see to its own precision
-            self.problem.residuals().square().mean().backward()
+            (self.problem.residuals().square().mean() + self.problem.observe()).backward()
 
     def advance_to(self, step: int) -> "Run":
         problem, optimizer = self.problem, self.optimizer

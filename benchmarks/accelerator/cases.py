@@ -11,8 +11,10 @@ from benchmarks.training.tasks.base import perceptron, slope
 from sisqo_torch import (
     SISQO,
     Bounds,
+    Constrained,
     Constraint,
     ExpectedConstraint,
+    ObservedConstraint,
     Options,
     PointwiseConstraint,
     SISQOAdam,
@@ -31,6 +33,7 @@ class Problem:
         self.net, self.step = case.network().to(like), 0
         self.draws, self.batches = (torch.randn(STEPS, count, 2).to(like) for count in (case.points, case.batch))
         self.points = self.draws[0]
+        self.observe: Callable[[], Tensor | float] = lambda: 0.0  # a term of the loss
 
     def residuals(self) -> Tensor:
         x = self.batches[self.step]
@@ -72,6 +75,17 @@ def _expectation(problem: Problem) -> Any:
             yield {"x": torch.randn(32, 2).to(problem.points.dtype)}  # on the CPU, as a loader's are
 
     return ExpectedConstraint(lambda net, batch: net(batch["x"]).mean(), problem.net, batches(), lower=0.5)
+
+
+def _observed(problem: Problem) -> Any:
+    mean, each = ObservedConstraint(lower=0.5), ObservedConstraint(upper=-0.1, size=len(problem.points))
+    index = torch.arange(len(problem.points))
+    problem.observe = lambda: mean(problem.residuals().mean()) + each(problem.net(problem.points), index)
+    return [mean, each]
+
+
+def _wrapped(params: Any, constraints: Any, options: Options, fused: bool = False) -> Constrained:
+    return Constrained(torch.optim.AdamW(params, 0.01, fused=fused), constraints)
 
 
 def _scattered(problem: Problem) -> Any:
@@ -151,6 +165,9 @@ def _cases() -> Iterator[tuple[str, Case]]:
             )
             yield f"{name}, sketch", _with(case, free, options=_SLOW, points=8, route=sketched)
             yield f"{name}, ExpectedConstraint", replace(case, constraints=_expectation)
+    kinds = {"equalities": _plain, "inequalities": _inequalities, "bounds": _bounds, "observed means": _observed}
+    for name, constraints in (kinds | {"ExpectedConstraint": _expectation}).items():
+        yield f"Constrained, {name}", Case(_wrapped, {"fused": name == "equalities"}, constraints=constraints)
     yield "SISQO, L-BFGS", _with(_SISQO, {"hessian": "lbfgs", "lipschitz": "estimate"})
     yield "SISQO, callable Hessian", _with(_SISQO, {"hessian": lambda v: 2 * v})
     yield "SISQO, as published", _with(_SISQO, {"lipschitz": "estimate"}, options=Options.paper())

@@ -18,7 +18,7 @@ from .data import TRAINING_SIZE, digits, draw
 class Batch(NamedTuple):
     loss: Tensor
     values: Tensor
-    index: Tensor | None = None
+    examples: Tensor | None = None
 
 
 class Task(ABC):

@@ -8,6 +8,23 @@ from torch import Tensor
 
 from sisqo_torch import space
 
+_ROW_BY_ROW = {
+    "Div",
+    "Add",
+    "Sub",
+    "Rsub",
+    "Mul",
+    "Neg",
+    "Abs",
+    "Pow",
+    "Stack",
+    "Cat",
+    "View",
+    "Select",
+    "Slice",
+    "Where",
+}
+
 
 class Force(torch.autograd.Function):
     """Zero, with the gradient y. Its backward pass tells `notify` the factor that the loop has put on the loss."""
@@ -21,6 +38,24 @@ class Force(torch.autograd.Function):
     def backward(ctx: Any, factor: Tensor) -> tuple[Tensor, None, None]:
         ctx.notify(factor.detach())
         return factor * ctx.y, None, None
+
+
+def shield_absent_rows(values: Tensor) -> None:
+    """Keep a sum over a count from sending 0/0 back into the model when its group is absent."""
+    pending, found = [values.grad_fn], []
+    while pending:
+        node = pending.pop()
+        if node is not None and node not in found and node.name().partition("Backward")[0] in _ROW_BY_ROW:
+            found.append(node)
+            if not node.name().startswith("Div"):
+                pending += [child for child, _ in node.next_functions]
+    if any(node.name().startswith("Div") for node in found):
+        for node in found:
+            node.register_hook(_without_nan)
+
+
+def _without_nan(gradients: tuple[Tensor | None, ...], _: object) -> tuple[Tensor | None, ...]:
+    return tuple(None if each is None else each.nan_to_num(0.0, torch.inf, -torch.inf) for each in gradients)
 
 
 def needs_backward(values: Tensor, parameters: Sequence[Tensor]) -> bool:

@@ -11,7 +11,7 @@ from torch import Tensor
 from sisqo_torch import internals, space
 from sisqo_torch.constraints.limits import Limited, Limits, unchecked_rows
 from sisqo_torch.constraints.structure import Leaf, label
-from sisqo_torch.derivatives.loop_graph import Force, needs_backward, transposed
+from sisqo_torch.derivatives.loop_graph import Force, needs_backward, shield_absent_rows, transposed
 from sisqo_torch.optim.watch import ENDING
 from sisqo_torch.qp.means import Means
 from sisqo_torch.qp.response import Rates, step_per_gradient
@@ -31,7 +31,7 @@ class Setting(NamedTuple):
 
 class _Call(NamedTuple):
     values: Tensor
-    index: Tensor | None  # of rows
+    rows: Tensor | None
     y: Tensor
 
 
@@ -78,6 +78,8 @@ class Observer:
             )
         setting = self._setting()
         rows = self._rows(values, index, setting.like)
+        if rows is None:
+            shield_absent_rows(values)
         flat, state = values.reshape(-1).to(setting.like), self.state
         assert state is not None
         with torch.no_grad():

@@ -41,10 +41,8 @@ class FixedRows:
 
     @classmethod
     def started(cls, graph: Graph) -> "FixedRows":
-        values = graph.values
-        return cls(
-            torch.zeros_like(values), *(values.new_zeros(shape) for shape in (len(graph.leaves),) * 2 + ((),) * 3)
-        )
+        zeros, leaves = graph.values.new_zeros, len(graph.leaves)
+        return cls(zeros(len(graph.values)), zeros(leaves), zeros(leaves), zeros(()), zeros(()), zeros(()))
 
     def measure(self, graph: Graph, change: Tensor, steps: Tensor, gradients: Tensor, rates: Rates) -> None:
         """The inner step made that `change` to c. The norms of that step and its gradient are given for each tensor."""

@@ -121,7 +121,7 @@ class Means:
         self.scale = smoothed(self.scale, found)
 
     def _set_haste(self, gap: Tensor, is_pressing: Tensor) -> None:
-        """Hurry while a gap persists, as it does where the loss's curvature holds x back. Wait while a wide one closes."""
+        """Hurry while a gap persists, as where the loss's curvature holds x back. Wait while a wide one closes."""
         ahead = (self.mean - self.slow_mean) * (_HORIZON * _SLOW_RATE)  # the slow mean lags by 1/rate steps
         left = (1 + ahead / gap).nan_to_num_(1.0).clamp_(0, 1)
         is_sure = is_pressing & (gap.square() > _SURE**2 * self.variance)

@@ -65,6 +65,18 @@ def test_a_hundred_rows_of_unlike_scales_with_absent_ones_take_one_extra_backwar
     assert (x - 1).abs().max() < 0.06 and len(passes) < 1110
 
 
+def test_a_group_mean_that_divides_by_an_empty_count_does_not_reach_the_gradient():
+    x, rule = torch.zeros(2, requires_grad=True), ObservedConstraint(-0.5, 0.5)
+
+    def loss():
+        members = nn.functional.one_hot((torch.rand(4) < 0.2).long(), 2).float()
+        outputs = noisy(members @ x)
+        return (x - torch.tensor([1.0, -2.0])).square().sum() + rule(outputs @ members / members.sum(0))
+
+    train(Constrained(Adam([x], 0.03), rule), loss, 700)
+    torch.testing.assert_close(x.detach(), torch.tensor([0.5, -0.5]), atol=0.04, rtol=0)
+
+
 def test_the_result_is_zero_and_its_gradient_is_the_force():
     x, rule = torch.ones(2, requires_grad=True), ObservedConstraint(upper=1.0)
     train(Constrained(SGD([x], 0.05), rule), lambda: (x - 2).square().sum() + rule(3 * x[0]), 300)
