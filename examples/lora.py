@@ -19,7 +19,7 @@ from torch import Tensor, nn
 from torch.utils.tensorboard import SummaryWriter
 from transformers import AutoModelForCausalLM, AutoTokenizer, Trainer, TrainingArguments
 
-from sisqo_torch import Constrained, ExpectedConstraint
+from sisqo_torch import ExpectedConstraint, Options, Report, SISQOAdam
 from sisqo_torch.tensorboard import attach
 
 RANK, TOKENS, BATCH, HELD_OUT = 4, 32, 4, 64
@@ -77,7 +77,7 @@ def main(argv: Sequence[str] | None = None) -> Result:
         "kl": ExpectedConstraint(divergence, model, batches(), upper=args.limit),
     }
     trainable = [parameter for parameter in model.parameters() if parameter.requires_grad]
-    optimizer = Constrained(torch.optim.AdamW(trainable, lr=2e-3, weight_decay=0.0), constraints)
+    optimizer = SISQOAdam(trainable, constraints, lr=2e-3, options=Options(gentle_start_steps=0))
     scheduler: Any = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, args.steps)
 
     reports: list[Any] = []

@@ -1,5 +1,6 @@
 """The optimizer for neural networks."""
 
+import copy
 import math
 from typing import Any
 
@@ -9,6 +10,7 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from sisqo_torch.constraints.declarations import Constraints
+from sisqo_torch.constraints.limits import Limits
 from sisqo_torch.curvature.adam import Adam
 from sisqo_torch.curvature.base import Curvature, Point
 from sisqo_torch.derivatives.linearization import Linearization
@@ -22,9 +24,11 @@ from sisqo_torch.jacobian.row_scaling import Halfway, near_the_median
 from sisqo_torch.jacobian.sampled_rows import SampledRows
 from sisqo_torch.jacobian.subproblem import ScaledSubproblem
 from sisqo_torch.optim.base import ConstrainedOptimizer
-from sisqo_torch.optim.method import Method
+from sisqo_torch.optim.method import Method, Stepped
 from sisqo_torch.optim.replicas import Distribution
+from sisqo_torch.optim.watch import Watch
 from sisqo_torch.options import Options
+from sisqo_torch.qp.response import Rates
 from sisqo_torch.ranks import Ranks
 from sisqo_torch.report import warn
 from sisqo_torch.safeguards.active_set import Done, limits_are_idle
@@ -32,6 +36,7 @@ from sisqo_torch.safeguards.coasting import Coasting
 from sisqo_torch.safeguards.conditioning import Conditioning
 from sisqo_torch.safeguards.continuity import Continuity, Fixed
 from sisqo_torch.safeguards.correction import Uncorrected
+from sisqo_torch.safeguards.dual_ascent import DualAscent
 from sisqo_torch.safeguards.gentle_start import AtOnce, GentleStart
 from sisqo_torch.safeguards.opposition import Opposition
 from sisqo_torch.safeguards.tracking import Tracking
@@ -40,6 +45,7 @@ from sisqo_torch.state import Kept, State, without
 
 _FIRST_RADIUS = 0.3  # about the length of an Adam step on pure noise, over lr·√n
 _LEAST_DECAY = 1e-3
+_LOOK_INTERVAL = 10  # steps
 _IDLE_STEPS = 10  # Adam's momentum remembers a limit for about as long
 _REDRAWN_DAMPING = 1e-4  # with less, successive draws between them block every direction that the loss could take
 
@@ -49,13 +55,24 @@ class AdamMethod(Method):
     effort = Effort(max_iterations=20, plain_tolerance=0.5, face_solves=(50, 8))
 
     idle_steps = Kept("idle_steps", _IDLE_STEPS)  # in a row, in which no limit was active
+    watch = Kept[dict[str, Any]]("expectation_watch", {})
 
     def curvature(self) -> Adam:
         return Adam(self.state, self.groups, self.peak_lr if Conditioning(self.state).overlap else None)
 
-    def free_step(self, here: Linearization, gradient: Tensor) -> Tensor | None:
-        if here.limits is None or self.idle_steps < _IDLE_STEPS or not self.groups.lr:
+    def free_step(self, here: Linearization, gradient: Tensor) -> Stepped | None:
+        if not self.groups.lr:
             return None
+        if (ascent := DualAscent(self.state)).has_taken_over:
+            return self._ascent_step(ascent, here, gradient)
+        is_idle = here.limits is not None and self.idle_steps >= _IDLE_STEPS
+        if is_idle and (stepped := self._idle_step(here, gradient)):
+            return stepped
+        if here.estimates and not here.has_exact_rows and not here.ranks.sharded:
+            ascent.watch(here)
+        return None
+
+    def _idle_step(self, here: Linearization, gradient: Tensor) -> Stepped | None:
         undo, adam = self.state.mark(), self.curvature()
         mean, variables = adam.stepped(gradient, here.x, False, here.ranks)
         here.ranks.read()
@@ -64,15 +81,29 @@ class AdamMethod(Method):
             undo()
             return None
         adam.pause()
-        self.state.shared = without(self.state.shared, "rows") | {"multipliers": torch.zeros_like(here.c)}
+        self.state.shared = without(self.state.shared, "rows")
         self.gentle_start(here).skip(here)
-        Tracking(self.state).owed = 0
-        alpha, options = self.groups.beta, self.options
+        self._record_plain_step(torch.zeros_like(here.c))
+        return Stepped(step, None)
+
+    def _ascent_step(self, ascent: DualAscent, here: Linearization, gradient: Tensor) -> Stepped:
+        step, means = ascent.step(self.curvature(), here, gradient, Rates(self.groups.lr, self.peak_lr))
+        self._record_plain_step(means.y)
+        self.reported_y, Coasting(self.state).course = means.average, None
+        if self.steps % _LOOK_INTERVAL:
+            return Stepped(step, None)
+        watch, worst = Watch(**copy.deepcopy(self.watch)), here.leaves[0].name if len(here.leaves) == 1 else ""
+        limits = here.limits or Limits(*2 * [torch.zeros_like(here.c)])
+        message = watch.look("unmet", worst, here.ranks.read(maxima=[means.unmet(limits, 0.0)])[0], self.decay)
+        self.watch = vars(watch)
+        return Stepped(step, ("infeasible", f"The constraints look infeasible. {message}") if message else None)
+
+    def _record_plain_step(self, y: Tensor) -> None:
+        alpha, options, self.y, Tracking(self.state).owed = self.groups.beta, self.options, y, 0
         self.report = {"step": self.steps, "beta": alpha, "step_size": alpha, "outcome": "accepted"} | {
             "merit_parameter": self.tau or options.merit_parameter,
             "ratio_parameter": self.xi or options.ratio_parameter,
         }
-        return step
 
     def finish(self, report: dict[str, Any]) -> dict[str, Any]:
         is_idle = not (report.get("active_rows") or report.get("active_bounds") or report["violation"])

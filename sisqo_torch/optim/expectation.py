@@ -28,7 +28,7 @@ class Expectation(Observer):
         """The step itself calls it."""
 
     def _layout(self) -> tuple[Leaf, ...]:
-        return self._leaves or super()._layout()
+        return self._leaves or (Leaf(self.name, self.shape, False),)
 
     def multipliers(self, like: Tensor) -> Any:
         y = super().multipliers(like)

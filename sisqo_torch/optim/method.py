@@ -2,7 +2,7 @@
 
 import math
 from itertools import zip_longest
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 from torch import Tensor
 
@@ -30,6 +30,11 @@ from sisqo_torch.state import Kept, Part, State
 from sisqo_torch.step.parts import Search
 
 _ROUNDING_DAMPING = 1e5  # times eps²; with less, long normal steps chase the rounding in c
+
+
+class Stepped(NamedTuple):
+    step: Tensor | None
+    warning: tuple[str, str] | None
 
 
 class Method(Part):
@@ -116,8 +121,8 @@ class Method(Part):
         """Return a step that needs no linearization, if the last one has left such a step to take."""
         return None
 
-    def free_step(self, here: Linearization, gradient: Tensor) -> Tensor | None:
-        """Return the step that the loss alone asks for, if no limit is in its way."""
+    def free_step(self, here: Linearization, gradient: Tensor) -> Stepped | None:
+        """Return a step that needs no solve, if one will do."""
         return None
 
     def plan_ahead(self, scaled: Scaled, done: Done, tracking: Tracking, route: Route) -> None:

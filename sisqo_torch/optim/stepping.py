@@ -14,7 +14,7 @@ from sisqo_torch.jacobian.assembly import Scaled, scale, subproblem
 from sisqo_torch.optim.alerts import Alerts
 from sisqo_torch.optim.closure import Closure
 from sisqo_torch.optim.kinks import Kinks
-from sisqo_torch.optim.method import Method
+from sisqo_torch.optim.method import Method, Stepped
 from sisqo_torch.options import Options
 from sisqo_torch.ranks import largest
 from sisqo_torch.report import Outcome, Report
@@ -27,11 +27,6 @@ from sisqo_torch.step.iteration import iterate
 from sisqo_torch.step.merit import Merit
 
 _MERIT_UNIT = 8.0  # times the default τ, just under the least τ_trial that multipliers of the expected size give
-
-
-class Stepped(NamedTuple):
-    step: Tensor | None
-    warning: tuple[str, str] | None
 
 
 class _Ended(NamedTuple):
@@ -54,7 +49,7 @@ def take_step(
     method.count_step()
     if (free := method.free_step(here, gradient)) is not None:
         method.report = (method.report or {}) | violations
-        return Stepped(free, None)
+        return free
     rereads = here.flat.is_large and _is_still_in_grad(gradient, here)
     spare = None if rereads else gradient.clone()  # the first attempt may overwrite it
     after = partial(closure.gradient_after, linearization=here)

@@ -248,6 +248,18 @@ def test_arguments_are_checked():
         SISQOGaussNewton([x], ExpectedConstraint(torch.sub, x, [1.0]))
 
 
+def test_a_limit_that_takes_learning_is_met_without_wrecking_the_loss():
+    """The least norm at which a linear autoencoder's error is 0.3, against the optimum over its two gains."""
+    deviations = torch.tensor([2.0, 1.0] + [0.1] * 18)
+    net = nn.Sequential(nn.Linear(20, 2, bias=False), nn.Linear(2, 20, bias=False))
+    batches = iter(lambda: deviations * torch.randn(16, 20), None)
+    error = ExpectedConstraint(lambda net, x: (net(x) - x).square().sum(1).mean(), net, batches, upper=0.3)
+    train(SISQOAdam(net.parameters(), error, lr=0.01), lambda: sum(p.square().sum() for p in net.parameters()), 700)
+    gains = 1 - (0.12 / (1 / 4 + 1)) ** 0.5 / torch.tensor([4.0, 1.0])
+    assert abs(((net(torch.eye(20)) - torch.eye(20)).square().sum(1) @ deviations**2) - 0.3) < 0.02
+    assert sum(p.square().sum() for p in net.parameters()) < 1.1 * 2 * gains.sum()
+
+
 def test_a_mean_that_cannot_be_reached_draws_the_warning():
     x = torch.zeros(2, requires_grad=True)
     beyond = ExpectedConstraint(
