@@ -15,10 +15,12 @@ from sisqo_torch.curvature.adam import Adam
 from sisqo_torch.derivatives.linearization import Linearization
 from sisqo_torch.qp.means import Means
 from sisqo_torch.qp.response import Rates, step_per_gradient
+from sisqo_torch.safeguards.tracking import longest_moves
 from sisqo_torch.state import Kept, Part
 
 _PATIENCE, _PROGRESS = 12, 0.5  # so many steps promise to leave a tenth of the violation, and must at least halve it
 _SURE = 4.0  # standard errors
+_SLIGHT = 0.01  # of the longest move that a row may be asked for
 _INTERVAL = 10
 
 
@@ -38,7 +40,9 @@ class DualAscent(Part):
             gains = violation < _PROGRESS * self.violation or not (violation and self.violation)
             self.violation, self.stalled_steps = (violation, 0) if gains else (self.violation, self.stalled_steps + 1)
 
-        here.ranks.later([(here.c * (here.c.abs() > _SURE * here.standard_errors())).norm()], receive)
+        slight = _SLIGHT * torch.cat([longest_moves(block.jacobian, here.x) for block in here.estimates])
+        counts = here.c.abs() > slight.maximum(_SURE * here.standard_errors())
+        here.ranks.later([(here.c * counts).norm()], receive)
 
     def step(self, adam: Adam, here: Linearization, gradient: Tensor, rates: Rates) -> tuple[Tensor, Means]:
         """Return Adam's step on g + Jᵀy, for the last batch's J, and the multipliers after it."""
