@@ -157,17 +157,17 @@ class GentleStart(AtOnce):
         else:  # a run of some tens of steps has no time to wait for a fit
             gain = max(pace - _FEEDBACK, 0.0)
         wanted = max(self.progress + _FEEDBACK * room + gain, _SLIGHT)
-        wanted, overdue = min(wanted, self.allowed), self._overdue()
+        wanted, overdue = min(wanted, self.allowed), self._overdue(opposition)
         self.forced |= room < 0 and self._rows.dependent and overdue > wanted and not self._is_fixed
         self.progress = _GONE if self._rows.runs_away else min(max(wanted, overdue), 1.0)
 
-    def _overdue(self) -> float:
+    def _overdue(self, opposition: float) -> float:
         """The progress that it takes, whatever that does to the fit, if a long run is to end feasible."""
         by_steps = (self.steps / self._most_steps - _LATE_STEPS) / (1 - _LATE_STEPS)
         by_decay = math.log(self.steady_decay / _LATE_DECAYS[0]) / math.log(_LATE_DECAYS[1] / _LATE_DECAYS[0])
         if self._has_limits:  # they are expected to cost loss, however short the run
             return max(by_steps, by_decay, 0.0)
-        return max(by_steps, self.steady if self._is_fixed else min(by_decay, self.steady), 0.0)
+        return max(by_steps, self.steady if self._is_fixed else min(by_decay, self.steady) * (opposition < _STRAINED), 0.0)
 
     def measure(self, here: Linearization) -> None:
         if self._watches_rows:
