@@ -38,6 +38,13 @@ def after_backward(callback: Callable[[], None]) -> None:
     engine.queue_callback(lambda: engine.queue_callback(callback))
 
 
+def let_compiled_graphs_be_retained() -> None:
+    """A backward pass that is compiled to overwrite its saved tensors refuses `retain_graph` from then on."""
+    from torch._functorch import config
+
+    config.donated_buffer = False
+
+
 def parameter_slots(module: nn.Module) -> dict[str, Any]:
     """A module's own parameters, as a dict that takes plain tensors too."""
     return module._parameters

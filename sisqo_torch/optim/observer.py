@@ -38,6 +38,7 @@ class _Call(NamedTuple):
 class Observer:
     def __init__(self, name: str, declaration: Limited, size: int | None, setting: Callable[[], Setting]) -> None:
         self.name, self.declaration, self.size, self._setting = name, declaration, size, setting
+        internals.let_compiled_graphs_be_retained()
         self.state: Means | None = None
         self.shape: tuple[int, ...] = ()  # of all the rows
         self.by_backward: bool | None = None

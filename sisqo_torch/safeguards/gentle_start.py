@@ -167,7 +167,9 @@ class GentleStart(AtOnce):
         by_decay = math.log(self.steady_decay / _LATE_DECAYS[0]) / math.log(_LATE_DECAYS[1] / _LATE_DECAYS[0])
         if self._has_limits:  # they are expected to cost loss, however short the run
             return max(by_steps, by_decay, 0.0)
-        return max(by_steps, self.steady if self._is_fixed else min(by_decay, self.steady) * (opposition < _STRAINED), 0.0)
+        return max(
+            by_steps, self.steady if self._is_fixed else min(by_decay, self.steady) * (opposition < _STRAINED), 0.0
+        )
 
     def measure(self, here: Linearization) -> None:
         if self._watches_rows:

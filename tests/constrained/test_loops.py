@@ -124,6 +124,17 @@ def test_other_ways_to_run_the_model_give_the_same_steps(way):
     torch.testing.assert_close(torch.nn.utils.parameters_to_vector(model.parameters()), expected, atol=1e-4, rtol=0)
 
 
+def test_a_compiled_model_may_be_measured_after_a_step_that_did_not_measure_it():
+    torch.compiler.reset()
+    optimizer = (model := Model()).optimizer()
+    model.net.insert(1, nn.LayerNorm(6, elementwise_affine=False))  # whose saved tensors a backward pass could reuse
+    del model.call
+    model.call, group = torch.compile(model.net.forward, backend="aot_eager"), optimizer.param_groups[0]
+    for step, group["lr"] in enumerate((0.0, 0.01)):
+        run(model, optimizer, [step])
+    assert optimizer.report.step == 2
+
+
 def test_it_reads_the_device_once_in_ten_steps(monkeypatch):
     reads, tolist = [], torch.Tensor.tolist
 
