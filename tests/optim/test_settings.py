@@ -3,8 +3,10 @@
 import copy
 import logging
 import signal
+import subprocess
 import sys
 import warnings
+from pathlib import Path
 
 import pytest
 import torch
@@ -183,3 +185,62 @@ def test_a_checkpoint_without_a_moment_is_refused():
     del saved["state"][0]["exp_avg_sq"]
     with pytest.raises(ValueError, match="damaged"):
         optimizer.load_state_dict(saved)
+
+
+def test_a_run_resumes_exactly_after_a_layer_without_factors_was_frozen():
+    def build():
+        torch.manual_seed(0)
+        net, x = nn.Sequential(nn.Linear(1, 24), nn.LayerNorm(24), nn.Linear(24, 1)), torch.randn(80, 1)
+        return net, SISQOAdam(net.parameters(), lambda: net(x) - x.tanh(), lr=0.01)
+
+    def run(net, optimizer, steps):
+        for step in steps:
+            net[1].requires_grad_(step < 2)
+            pull(optimizer, net[0].bias, 0.0, 1)
+        return net[0].weight
+
+    first, second = build(), build()
+    run(*first, range(4))
+    for saver, loader in zip(first, second, strict=True):
+        loader.load_state_dict(copy.deepcopy(saver.state_dict()))
+    assert torch.equal(run(*first, range(4, 9)), run(*second, range(4, 9)))
+
+
+def test_running_out_of_memory_once_raises_and_keeps_the_route(caplog):
+    x, failures = torch.ones(2, requires_grad=True), [RuntimeError("DefaultCPUAllocator: can't allocate memory")]
+
+    def rows(x):
+        if failures:
+            raise failures.pop()
+        return x.sum()
+
+    optimizer = SISQOAdam([x], Constraint(rows, x))
+    with caplog.at_level(logging.INFO, "sisqo_torch"):
+        with pytest.raises(RuntimeError, match="allocate memory"):
+            optimizer.step()
+        optimizer.step()
+    assert not caplog.text
+
+
+def test_fabrics_mixed_precision_stays_out_of_the_constraints():
+    from lightning.fabric import Fabric
+
+    model, x = Fabric(accelerator="cpu", precision="bf16-mixed").setup_module(net := nn.Linear(3, 1)), torch.randn(2, 3)
+    optimizer = SISQOAdam(net.parameters(), lambda: model(x) - 0.123)
+    optimizer.step()
+    assert optimizer.restore_feasibility(1e-6).converged and (net(x) - 0.123).abs().max() <= 1e-6
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads the peak of memory in kilobytes")
+def test_the_memory_budget_covers_the_rows_of_a_convolution():
+    script = """
+import resource, torch
+from sisqo_torch import Options, SISQOAdam
+layer, images = torch.nn.Conv2d(1, 8, 3), torch.randn(96, 1, 24, 24)
+rows = lambda: layer(images).tanh().mean((1, 2, 3))
+optimizer = SISQOAdam(layer.parameters(), rows, options=Options(memory_budget=2**23))
+before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+optimizer.step()
+assert resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before < 100 * 1024
+"""
+    subprocess.run([sys.executable, "-c", script], check=True, cwd=Path(__file__).parents[2], timeout=120)
