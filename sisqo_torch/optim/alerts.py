@@ -43,7 +43,7 @@ _MESSAGES = {
     "noisy": "{label} is noisy: at the same parameters its value changes from step to step, and training does not "
     "make that change shrink. Each step now removes only a small share of it, so it is met roughly at best, and may "
     "stay violated. For an exact constraint, evaluate it on fixed data and with dropout off. For a mean over batches, "
-    "use ObservedConstraint or ExpectedConstraint.",
+    "use ExpectedConstraint, or ObservedConstraint with Constrained.",
     "overpowered": "The constraints seem to have overpowered the loss: they have been holding back "
     "much of its gradient. The model may be feasible but wrong, as u = 0 is for many equations. Check the "
     "fit. If it is poor, train for more steps, try another lr, or raise Options.gentle_start_steps.",

@@ -402,7 +402,7 @@ def test_tensor_limits_are_laid_out_only_when_they_change(declared_as, device, m
 
 
 def test_a_tensor_limit_is_rounded_on_its_own_device():
-    assert bounds._rounded(torch.ones(3, dtype=torch.float64, device="meta"), torch.float32, 1).is_meta
+    assert bounds.rounded(torch.ones(3, dtype=torch.float64, device="meta"), torch.float32, 1).is_meta
 
 
 def test_a_grad_scaler_around_gauss_newton_is_refused_by_name(device):
