@@ -57,6 +57,7 @@ def test_a_wheel_holds_the_typed_package_and_needs_only_torch(source, tmp_path):
 
 @pytest.mark.skipif(not shutil.which("git"), reason="needs git")
 def test_an_install_from_git(source, tmp_path, monkeypatch):
+    pytest.importorskip("setuptools", minversion="77")
     for name in [name for name in os.environ if name.startswith("GIT_")]:  # a hook's would point at the checkout
         monkeypatch.delenv(name)
     identity = ("-c", "user.name=Test", "-c", "user.email=test@example.invalid", "-c", "commit.gpgsign=false")
