@@ -60,7 +60,7 @@ HEURISTICS: dict[str, tuple[Trial, Any]] = {
     "yielding to opposition": (REDRAWN, replaced(START + "_OPPOSED", 1e9)),
     "the deadline": (
         Trial("Spring", 500, "cosine", redrawn=True),
-        replaced(START + "GentleStart._overdue", lambda _: 0.0),
+        replaced(START + "GentleStart._overdue", lambda *_: 0.0),
     ),
     "ignoring cuts of lr": (Trial("Spring", 1500, "halving"), replaced(START + "_CUT", 0.0)),
     "early release": (Trial("Orthogonal", 20_000, "SISQOAdam", until=600), replaced(START + "_SATISFIED", math.inf)),
