@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import torch
+import torch.distributed as dist
 from torch import Tensor
 
 from sisqo_torch import internals
@@ -35,6 +36,13 @@ def norms(vector: Vector, like: Tensor) -> Tensor:
 def add_scaled(targets: Vector, vector: Vector, factor: Tensor) -> None:
     for target, part in zip(targets, vector, strict=True):
         local(target).addcmul_(local(part), factor)
+
+
+def mean_over_ranks(vector: Vector, group: "dist.ProcessGroup") -> list[Tensor]:
+    shares = [part.to_dense() / group.size() for part in vector]
+    for share in shares:
+        dist.all_reduce(share, group=group)
+    return shares
 
 
 def laid_out_like(parameter: Any, gradient: Any) -> Tensor:

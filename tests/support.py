@@ -1,5 +1,10 @@
 """Small problems and comparisons that several test modules share."""
 
+import os
+import subprocess
+import sys
+from pathlib import Path
+
 import pytest
 import torch
 from torch import nn
@@ -115,3 +120,26 @@ def assert_identical(actual, expected):
             assert_identical(*pair)
     else:
         assert actual == expected
+
+
+def train_with_decay(optimizer, loss, steps, decays=True):
+    scheduler = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps if decays else 10**9)
+    for _ in range(steps):
+        optimizer.zero_grad()
+        loss().backward()
+        optimizer.step()
+        scheduler.step()
+    return optimizer
+
+
+def run_on_two_ranks(module, folder, timeout):
+    """Run `module` in two processes that gloo joins on the loopback interface, and return what each has saved."""
+    environment = os.environ | {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
+    commands = [[sys.executable, "-m", module, str(rank), str(folder)] for rank in range(2)]
+    processes = [subprocess.Popen(command, cwd=Path(__file__).parents[1], env=environment) for command in commands]
+    try:
+        assert [process.wait(timeout=timeout) for process in processes] == [0, 0]
+    finally:
+        for process in processes:
+            process.kill()
+    return [torch.load(folder / f"{rank}.pt", weights_only=True) for rank in range(2)]

@@ -132,14 +132,10 @@ def spread(limit: float | Tensor, shape: Sequence[int], like: Tensor, owner: str
 
 def over_rows(declaration: object, leaves: Sequence[Leaf], like: Tensor) -> list[Limits]:
     """Return the limits of each tensor that a declaration returned."""
-    if not (isinstance(declaration, Limited) and declaration.has_limits):
-        return [Limits(*2 * [like.new_zeros(leaf.size)]) for leaf in leaves]
-    if any(leaf.is_complex for leaf in leaves):
-        raise TypeError(f"{label(leaves[0].name)} has limits and a complex value. Limit its modulus or its parts.")
-    pair = declaration.limits()
-    return [
-        Limits(*(spread(limit, leaf.shape, like, label(leaf.name)) for limit in pair)) for leaf in leaves if leaf.size
-    ]
+    if isinstance(declaration, Limited) and declaration.has_limits:
+        declaration.limits()
+        leaves = [leaf for leaf in leaves if leaf.size or leaf.is_complex]
+    return [unchecked_rows(declaration, leaf, like) for leaf in leaves]
 
 
 def unchecked_rows(declaration: object, leaf: Leaf, like: Tensor) -> Limits:

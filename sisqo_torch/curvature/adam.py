@@ -16,9 +16,7 @@ from sisqo_torch.ranks import Ranks
 from sisqo_torch.state import Kept, State
 from sisqo_torch.step.parts import Hessian
 
-_FLOOR = (
-    0.2  # of the mean denominator that the rows reach, lest a parameter that the loss ignores absorb the normal step
-)
+_FLOOR = 0.2  # of the mean denominator that the rows reach, lest a parameter that the loss ignores take all of v
 _HIGH_FLOOR, _LONG_STEP = 1.0, 0.1  # the latter is the lr, over the parameters' typical size, that gets all of it
 MOST_GAIN = 30.0  # the bound lets the steps die out at a solution, as Adam's do
 _GAIN_RISE, _GAIN_FALL = 1.05, 0.9  # of its ceiling per step, which so settles where c is nearly linear in most steps

@@ -36,7 +36,7 @@ from sisqo_torch.safeguards.coasting import Coasting
 from sisqo_torch.safeguards.conditioning import Conditioning
 from sisqo_torch.safeguards.continuity import Continuity, Fixed
 from sisqo_torch.safeguards.correction import Uncorrected
-from sisqo_torch.safeguards.dual_ascent import DualAscent
+from sisqo_torch.safeguards.dual_ascent import INTERVAL, DualAscent
 from sisqo_torch.safeguards.gentle_start import AtOnce, GentleStart
 from sisqo_torch.safeguards.opposition import Opposition
 from sisqo_torch.safeguards.tracking import Tracking
@@ -45,7 +45,6 @@ from sisqo_torch.state import Kept, State, without
 
 _FIRST_RADIUS = 0.3  # about the length of an Adam step on pure noise, over lr·√n
 _LEAST_DECAY = 1e-3
-_LOOK_INTERVAL = 10  # steps
 _IDLE_STEPS = 10  # Adam's momentum remembers a limit for about as long
 _REDRAWN_DAMPING = 1e-4  # with less, successive draws between them block every direction that the loss could take
 
@@ -90,7 +89,7 @@ class AdamMethod(Method):
         step, means = ascent.step(self.curvature(), here, gradient, Rates(self.groups.lr, self.peak_lr))
         self._record_plain_step(means.y)
         self.reported_y, Coasting(self.state).course = means.average, None
-        if self.steps % _LOOK_INTERVAL:
+        if self.steps % INTERVAL:
             return Stepped(step, None)
         watch, worst = Watch(**copy.deepcopy(self.watch)), here.leaves[0].name if len(here.leaves) == 1 else ""
         limits = here.limits or Limits(*2 * [torch.zeros_like(here.c)])

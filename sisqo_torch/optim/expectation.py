@@ -4,7 +4,6 @@ from collections.abc import Callable
 from typing import Any
 
 import torch
-import torch.distributed as dist
 from torch import Tensor
 
 from sisqo_torch import space
@@ -51,9 +50,7 @@ class Expectation(Observer):
         ]
         reached, force = [p for p, _ in found], [part for _, part in found]
         if group is not None and not self.by_backward:
-            force = [part / group.size() for part in force]
-            for part in force:
-                dist.all_reduce(part, group=group)
+            force = space.mean_over_ranks(force, group)
         space.add_to_gradients(reached, force, creates=True)
         if self.reached:
             self.measure_gradient(setting.like)

@@ -136,9 +136,7 @@ class Observer:
             raise ValueError(f"{label(self.name)} does not depend on any trainable parameter of this optimizer.")
         self.reached, vector = [p for p, _ in found], [part for _, part in found]
         if group is not None and not self.by_backward:
-            vector = [part.to_dense() / group.size() for part in vector]
-            for part in vector:
-                dist.all_reduce(part, group=group)
+            vector = space.mean_over_ranks(vector, group)
         self._probe_norms = space.norms(vector, w)
 
     def _record(self, call: _Call, factor: Tensor, like: Tensor) -> None:

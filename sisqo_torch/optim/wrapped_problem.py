@@ -17,7 +17,7 @@ from sisqo_torch.constraints.structure import Leaf, label, rebuild
 from sisqo_torch.derivatives.function import ConstraintFunction
 from sisqo_torch.derivatives.graph import Graph
 from sisqo_torch.derivatives.isolation import RandomState
-from sisqo_torch.optim.checkpoint import mismatch
+from sisqo_torch.optim.checkpoint import FORMAT_VERSION, mismatch
 from sisqo_torch.optim.expectation import Expectation
 from sisqo_torch.optim.observer import Observer, Setting
 from sisqo_torch.optim.watch import Watch
@@ -28,7 +28,6 @@ from sisqo_torch.qp.response import Rates
 from sisqo_torch.ranks import largest
 from sisqo_torch.report import Report
 
-_FORMAT_VERSION = 3
 _STEP_STRIDE = 0x9E3779B1  # keeps the constraints' draws apart from those of the small seeds that users pick
 _FAR = 10.0  # times the tolerance
 _REPLICAS_AGREE = 1e-3
@@ -75,7 +74,7 @@ class WrappedProblem:
 
     def saved(self) -> dict[str, Any]:
         record = {
-            "format_version": _FORMAT_VERSION,
+            "format_version": FORMAT_VERSION,
             "optimizer": "Constrained",
             "names": self.declared.names,
             "steps": self.steps,
@@ -96,7 +95,7 @@ class WrappedProblem:
     def check_saved(self, record: dict[str, Any]) -> None:
         if record.get("optimizer") != "Constrained":
             raise ValueError("This state dict was not saved by Constrained or by the optimizer that it wraps.")
-        if record["format_version"] > _FORMAT_VERSION:
+        if record["format_version"] > FORMAT_VERSION:
             raise ValueError(f"The checkpoint has format version {record['format_version']}. Upgrade sisqo-torch.")
         if record["names"] != self.declared.names:
             raise mismatch("constraint names", record["names"], self.declared.names)

@@ -21,7 +21,7 @@ from sisqo_torch.state import Kept, Part
 _PATIENCE, _PROGRESS = 12, 0.5  # so many steps promise to leave a tenth of the violation, and must at least halve it
 _SURE = 4.0  # standard errors
 _SLIGHT = 0.01  # of the longest move that a row may be asked for
-_INTERVAL = 10
+INTERVAL = 10  # steps between measurements
 
 
 class DualAscent(Part):
@@ -55,7 +55,7 @@ class DualAscent(Part):
         here.ranks.read()
         scaled_step = variables.from_gradient(mean).mul_(-adam.hessian().t * adam.groups.beta)
         adam.pause()
-        if measures := self.means is None or self.state.shared["steps"] % _INTERVAL == 0:
+        if measures := self.means is None or self.state.shared["steps"] % INTERVAL == 0:
             probe = means.probe(here.values, limits, slice(None)) @ jacobian
             along, whole = (variables.from_gradient(vector).norm()[None] for vector in (probe, gradient))
             means.measure(along, whole, step_per_gradient(scaled_step.norm()[None], whole, rates))

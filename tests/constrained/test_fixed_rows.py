@@ -8,9 +8,9 @@ import torch
 from scipy.optimize import LinearConstraint, minimize
 from torch import nn
 from torch.optim import SGD, Adam, AdamW, Muon, RMSprop, SparseAdam
-from torch.optim.lr_scheduler import CosineAnnealingLR
 
 from sisqo_torch import SISQO, Bounds, Constrained, Constraint, ConstraintWarning, PointwiseConstraint
+from tests.support import train_with_decay as train
 
 pytestmark = pytest.mark.filterwarnings("error::sisqo_torch.ConstraintWarning")
 
@@ -21,16 +21,6 @@ INNERS = {
     "RMSprop": lambda params: RMSprop(params, 0.02),
     "Muon": lambda params: Muon(params, 0.05, weight_decay=0.0),
 }
-
-
-def train(optimizer, loss, steps, decays=True):
-    scheduler = CosineAnnealingLR(optimizer, steps if decays else 10**9)
-    for _ in range(steps):
-        optimizer.zero_grad()
-        loss().backward()
-        optimizer.step()
-        scheduler.step()
-    return optimizer
 
 
 @pytest.mark.parametrize("inner", INNERS)

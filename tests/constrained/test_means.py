@@ -6,21 +6,11 @@ import pytest
 import torch
 from torch import nn
 from torch.optim import SGD, Adam
-from torch.optim.lr_scheduler import CosineAnnealingLR
 
 from sisqo_torch import Constrained, ConstraintWarning, ExpectedConstraint, ObservedConstraint, SISQOAdam
+from tests.support import train_with_decay as train
 
 pytestmark = pytest.mark.filterwarnings("error::sisqo_torch.ConstraintWarning")
-
-
-def train(optimizer, loss, steps):
-    scheduler = CosineAnnealingLR(optimizer, steps)
-    for _ in range(steps):
-        optimizer.zero_grad()
-        loss().backward()
-        optimizer.step()
-        scheduler.step()
-    return optimizer
 
 
 def noisy(value, deviation=0.1):

@@ -1,30 +1,17 @@
 """Two real processes, joined by gloo on the loopback interface, against one process."""
 
-import os
-import subprocess
-import sys
-from pathlib import Path
-
 import pytest
 import torch
 
 from tests.constrained.two_ranks import WAYS, trained
+from tests.support import run_on_two_ranks
 
 pytestmark = pytest.mark.xdist_group("constrained_ranks")
 
 
 @pytest.fixture(scope="module")
 def seen(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("ranks")
-    environment = os.environ | {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
-    commands = [[sys.executable, "-m", "tests.constrained.two_ranks", str(rank), str(folder)] for rank in range(2)]
-    processes = [subprocess.Popen(command, cwd=Path(__file__).parents[2], env=environment) for command in commands]
-    try:
-        assert [process.wait(timeout=120) for process in processes] == [0, 0]
-    finally:
-        for process in processes:
-            process.kill()
-    return [torch.load(folder / f"{rank}.pt", weights_only=True) for rank in range(2)]
+    return run_on_two_ranks("tests.constrained.two_ranks", tmp_path_factory.mktemp("ranks"), timeout=120)
 
 
 @pytest.mark.parametrize("way", WAYS)

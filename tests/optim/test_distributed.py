@@ -1,10 +1,5 @@
 """Two real processes, joined by gloo on the loopback interface, against one process."""
 
-import os
-import subprocess
-import sys
-from pathlib import Path
-
 import pytest
 import torch
 import torch.distributed as dist
@@ -24,7 +19,7 @@ from tests.optim.two_ranks import (
     sketched,
     train,
 )
-from tests.support import Regression, assert_identical
+from tests.support import Regression, assert_identical, run_on_two_ranks
 
 pytestmark = [
     pytest.mark.skipif(not (dist.is_available() and dist.is_gloo_available()), reason="needs gloo"),
@@ -35,17 +30,7 @@ pytestmark = [
 @pytest.fixture(scope="module")
 def seen(tmp_path_factory):
     """A function from a scenario to what each rank saw in it."""
-    folder = tmp_path_factory.mktemp("ranks")
-    environment = os.environ | {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
-    commands = [[sys.executable, "-m", "tests.optim.two_ranks", str(rank), str(folder)] for rank in range(2)]
-    processes = [subprocess.Popen(command, cwd=Path(__file__).parents[2], env=environment) for command in commands]
-    try:
-        for process in processes:
-            process.wait(timeout=300)
-    finally:
-        for process in processes:
-            process.kill()
-    results = [torch.load(folder / f"{rank}.pt", weights_only=True) for rank in range(2)]
+    results = run_on_two_ranks("tests.optim.two_ranks", tmp_path_factory.mktemp("ranks"), timeout=300)
     return lambda *scenario: [result[scenario] for result in results]
 
 
