@@ -2,13 +2,13 @@
 
 from sisqo_torch.constraints.declarations import Bounds, Constraint, ExpectedConstraint, PointwiseConstraint
 from sisqo_torch.constraints.observed import ObservedConstraint
-from sisqo_torch.diagnostics import kkt_error
+from sisqo_torch.diagnostics.kkt import kkt_error
+from sisqo_torch.diagnostics.report import ConstraintWarning, Report, Restoration
 from sisqo_torch.optim.adam import SISQOAdam
 from sisqo_torch.optim.constrained import Constrained
 from sisqo_torch.optim.gauss_newton import SISQOGaussNewton
 from sisqo_torch.optim.sisqo import SISQO
 from sisqo_torch.options import Options
-from sisqo_torch.report import ConstraintWarning, Report, Restoration
 
 __all__ = [
     "SISQO",

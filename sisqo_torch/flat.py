@@ -11,8 +11,6 @@ from torch import Tensor
 
 from sisqo_torch import internals
 
-_LARGE = 2**21  # entries; from here on a step spends three more products, and a few passes, to hold fewer vectors
-
 
 def as_real(tensor: Tensor) -> Tensor:
     """View complex numbers as pairs of real ones."""
@@ -26,11 +24,6 @@ def real_size(shape: Sequence[int], is_complex: bool) -> int:
 def from_real(piece: Tensor, shape: Sequence[int], is_complex: bool) -> Tensor:
     """Undo `as_real(tensor).flatten()`."""
     return torch.complex(piece[0::2], piece[1::2]).view(shape) if is_complex else piece.view(shape)
-
-
-def release(vector: Tensor) -> None:
-    """Free a vector that callers further up still refer to. It is left empty, so a later use fails."""
-    vector.data = vector.new_empty(0)
 
 
 class Box(NamedTuple):
@@ -58,8 +51,9 @@ class FlatParameters:
     The vector has the widest dtype among the tensors, and at least float32.
     """
 
+    outside: Sequence[Tensor] = ()  # trainable parameters that are left out, since no constraint reaches them
     box: Box | None = None
-    _written: Tensor | None = None
+    box_version = 0  # of the `Bounds` behind it
 
     def __init__(self, tensors: Sequence[Tensor]) -> None:
         _refuse_unsupported(tensors)
@@ -70,7 +64,6 @@ class FlatParameters:
         self.eps = max(torch.finfo(dtype).eps for dtype in real_dtypes)
         self.sizes = [real_size(tensor.shape, tensor.is_complex()) for tensor in tensors]
         self.size = sum(self.sizes)
-        self.is_large = self.size >= _LARGE
         self.uniform = all(tensor.dtype == self.dtype for tensor in tensors)
         self._real_views = [as_real(tensor.detach()) for tensor in tensors]
         self._signature = _signature(tensors)
@@ -113,10 +106,8 @@ class FlatParameters:
         return internals.unflatten(vector, self._real_views)
 
     def values(self) -> Tensor:
-        """Never change the result in place: it may be the vector that was last written, which the state shares."""
         with torch.set_grad_enabled(False):
-            values = self.flatten(self.tensors)
-        return self._written if self._written is not None and torch.equal(values, self._written) else values
+            return self.flatten(self.tensors)
 
     def gradient(self) -> Tensor:
         with torch.set_grad_enabled(False):
@@ -128,7 +119,6 @@ class FlatParameters:
     def write(self, vector: Tensor) -> None:
         with torch.set_grad_enabled(False):
             self._copy(self.tensors, vector)
-        self._written = vector if self.is_large else None
 
     def place(self, vector: Tensor) -> None:
         """Write without telling autograd, so that recorded graphs are usable once the old values are back."""
@@ -144,19 +134,6 @@ class FlatParameters:
         """Hold `point`, within the box, in the tensors for a while. Graphs recorded at `home` stay usable."""
         try:
             self.place(self.inside(point))
-            yield
-        finally:
-            self.place(home)
-
-    @contextmanager
-    def visiting_after(self, step: Tensor, home: Tensor) -> Iterator[None]:
-        """Visit `home`, which the tensors hold, plus `step`, without forming the sum if that can be helped."""
-        try:
-            if self.uniform and self.box is None:
-                internals.add_each([tensor.data for tensor in self.tensors], self.split(step))
-                torch.clear_autocast_cache()
-            else:
-                self.place(self.inside(home + step))
             yield
         finally:
             self.place(home)

@@ -1,5 +1,6 @@
 """Parameter groups, checked and laid over the flat vector."""
 
+import copy
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -7,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from sisqo_torch import space
 from sisqo_torch.flat import FlatParameters, as_real, real_size
 from sisqo_torch.options import is_number
 from sisqo_torch.ranks import Ranks
@@ -37,17 +39,18 @@ def _number(value: Any) -> float:
 
 
 class Groups:
-    """The groups as they stand at one step. Frozen and repeated parameters are left out of the flat vector."""
+    """The groups as they stand at one step. Frozen and repeated parameters are left out of the flat vector.
+
+    `trainable`, `members` and `others` are positions in `parameters`. The flat vector holds the members.
+    """
 
     def __init__(self, param_groups: list[dict[str, Any]], cached: FlatParameters | None) -> None:
         self.param_groups = param_groups
         self.parameters = [parameter for group in param_groups for parameter in group["params"]]
-        owners = [index for index, group in enumerate(param_groups) for _ in group["params"]]
+        self.group_of = [index for index, group in enumerate(param_groups) for _ in group["params"]]
         positions = {id(p): index for index, p in enumerate(self.parameters) if p.requires_grad}
+        self.gradients = [parameter.grad for parameter in self.parameters]  # a constraint may clear them
         self.trainable = tuple(sorted(positions.values()))
-        self.owners = [owners[index] for index in self.trainable]
-        tensors = [self.parameters[index] for index in self.trainable]
-        self.flat = cached if cached is not None and cached.describes(tensors) else FlatParameters(tensors)
         for group in param_groups:
             check_group(group)
         betas = {float(group["beta"]) for group in param_groups}
@@ -56,9 +59,23 @@ class Groups:
                 f"Invalid beta: it scales the whole step, so all groups need one value, not {sorted(betas)}"
             )
         self.beta = betas.pop()
-        self.rates = rates = [float(group["lr"]) for group in param_groups]
-        self.lr = max(rates[owner] for owner in self.owners)
-        self.ratios = tuple(rate / self.lr if self.lr else 1.0 for rate in rates)
+        self.rates = [float(group["lr"]) for group in param_groups]
+        self._lay_out(self.trainable, cached)
+
+    def _lay_out(self, members: tuple[int, ...], cached: FlatParameters | None) -> None:
+        self.members, self.others = members, sorted({*self.trainable} - {*members})
+        self.owners = [self.group_of[index] for index in members]
+        tensors = [self.parameters[index] for index in members]
+        self.flat = cached if cached is not None and cached.describes(tensors) else FlatParameters(tensors)
+        self.flat.outside = [self.parameters[index] for index in self.others]
+        self.lr = max(self.rates[owner] for owner in self.owners)
+        self.ratios = tuple(rate / self.lr if self.lr else 1.0 for rate in self.rates)
+
+    def restricted(self, members: tuple[int, ...], cached: FlatParameters | None) -> "Groups":
+        """The same groups, with only these parameters in the flat vector."""
+        groups = copy.copy(self)
+        groups._lay_out(members, cached)
+        return groups
 
     def relative_rates(self) -> Tensor | None:
         """Each entry's learning rate over the largest, or `None` if all are equal."""
@@ -98,9 +115,12 @@ class Groups:
         return torch.cat(flags)
 
     def finite_gradient(self, ranks: Ranks) -> Tensor:
-        """Return the gradient. If it is not finite, the next `ranks.read` raises."""
-        gradient = self.flat.gradient()
-        ranks.later([torch.dot(gradient, gradient)], lambda square: self._check_gradient(square, ranks))
+        """Return the members' gradient. If that of any parameter is not finite, the next `ranks.read` raises."""
+        gradient = self.flat.flatten([self.gradients[index] for index in self.members])
+        square = torch.dot(gradient, gradient)
+        if others := [grad for index in self.others if (grad := self.gradients[index]) is not None]:
+            square = square + space.norms(others, square).square().sum()
+        ranks.request(maxima=[square], check=lambda square: self._check_gradient(square, ranks))
         return gradient
 
     def _check_gradient(self, square: float, ranks: Ranks) -> None:
@@ -108,7 +128,7 @@ class Groups:
             return
         names = [name for group in self.param_groups for name in group.get("param_names", ())]
         for index in self.trainable:
-            grad = self.parameters[index].grad
+            grad = self.gradients[index]
             if grad is not None and not as_real(grad.to_dense()).isfinite().all():
                 which = f"'{names[index]}'" if names else f"{index} (shape {tuple(grad.shape)})"
                 raise ValueError(f"The gradient of parameter {which} is not finite (NaN or inf). Skip this batch.")

@@ -24,8 +24,26 @@ def copy_each(targets: list[Tensor], sources: Sequence[Tensor]) -> None:
     torch._foreach_copy_(targets, list(sources))
 
 
-def add_each(targets: list[Tensor], terms: Sequence[Tensor]) -> None:
-    torch._foreach_add_(targets, list(terms))
+def adamw_each(
+    values: list[Tensor],
+    gradients: list[Tensor],
+    firsts: list[Tensor],
+    seconds: list[Tensor],
+    group: dict[str, Any],
+    lr: float,
+    step: int,
+) -> None:
+    """Take AdamW's step in place. torch's own function wants the count of steps in a tensor, and reads it back."""
+    beta1, beta2 = map(float, group["betas"])
+    root = (1 - beta2**step) ** 0.5
+    torch._foreach_lerp_(firsts, gradients, 1 - beta1)
+    torch._foreach_mul_(seconds, beta2)
+    torch._foreach_addcmul_(seconds, gradients, gradients, 1 - beta2)
+    denominators = torch._foreach_sqrt(seconds)
+    torch._foreach_add_(denominators, max(float(group["eps"]) * root, torch.finfo(seconds[0].dtype).tiny))
+    if group["weight_decay"]:
+        torch._foreach_mul_(values, 1 - lr * float(group["weight_decay"]))
+    torch._foreach_addcdiv_(values, firsts, denominators, -lr * root / (1 - beta1**step))
 
 
 def norm_each(tensors: list[Tensor]) -> Sequence[Tensor]:
@@ -114,3 +132,8 @@ SILENT_DDP = {"_pre_forward": lambda *args, **kwargs: (args, kwargs), "_post_for
 def norm_order(node: Any) -> float | None:
     """The order that the backward node of a vector norm has saved."""
     return getattr(node, "_saved_ord", getattr(node, "_saved_p", None))
+
+
+def exponent(node: Any) -> object:
+    """The exponent that the backward node of a power has saved."""
+    return getattr(node, "_saved_exponent", None)

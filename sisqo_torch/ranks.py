@@ -3,12 +3,14 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
-from typing import Any
+from itertools import islice
+from typing import Any, Literal, get_args
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
 
+Distribution = Literal["replicated", "sharded", "off"]
 _NOTHING = nullcontext()
 _LONG = 2**15  # entries; from here on a temporary costs more than two extra calls
 
@@ -26,12 +28,40 @@ def largest(vector: Tensor) -> Tensor:
     return vector.abs().max() if vector.numel() else vector.new_zeros(())
 
 
+def as_rows(values: list[float], width: int) -> list[list[float]]:
+    """Undo the flattening of a matrix that has been read."""
+    return [values[first : first + width] for first in range(0, len(values), width)]
+
+
+class Reading:
+    """Values that travel to the host with the next read. Asking for them sooner makes that read."""
+
+    def __init__(
+        self, ranks: "Ranks", sums: Sequence[Tensor], maxima: Sequence[Tensor], check: Callable[..., None] | None
+    ) -> None:
+        self._ranks, self.sums, self.maxima, self.check = ranks, sums, maxima, check
+        self.received: list[float] | None = None
+
+    @property
+    def values(self) -> list[float]:
+        """The entries of `sums` and then those of `maxima`."""
+        if self.received is None:
+            self._ranks.read()
+        assert self.received is not None
+        return self.received
+
+
 class Ranks:
     """A single process. Every branch of a step is taken on values that came through `read`."""
 
     rank = 0
     size = 1
     sharded = False
+
+    def __init__(self, batches: bool = True) -> None:
+        """One that `batches` its reads serves a single step, so that nothing is left waiting if that fails."""
+        self._batches = batches
+        self._waiting: list[Reading] = []
 
     def total(self, partial: Tensor) -> Tensor:
         """Sum, in place, a quantity to which each shard of the constraint rows contributes."""
@@ -49,14 +79,34 @@ class Ranks:
         """Sum, in place, what each rank found on its own data."""
         return own
 
-    def read(self, sums: Sequence[Tensor] = (), maxima: Sequence[Tensor] = ()) -> list[float]:
-        """Bring scalars to the host in one transfer: `sums` added over shards, then `maxima` at their largest."""
-        scalars = [*sums, *maxima]
-        return torch.stack(scalars).tolist() if len(scalars) > 1 else [scalar.item() for scalar in scalars]
+    def request(
+        self, sums: Sequence[Tensor] = (), maxima: Sequence[Tensor] = (), check: Callable[..., None] | None = None
+    ) -> Reading:
+        """Ask for `sums` added over shards, and `maxima` at their largest. `check` sees them first, and may raise."""
+        self._waiting.append(reading := Reading(self, sums, maxima, check))
+        if not self._batches:
+            self.read()
+        return reading
 
-    def later(self, maxima: Sequence[Tensor], receive: Callable[..., None]) -> None:
-        """Call `receive` with the values of `maxima`, before the next `read` returns."""
-        receive(*self.read(maxima=maxima))
+    def read(self, sums: Sequence[Tensor] = (), maxima: Sequence[Tensor] = ()) -> list[float]:
+        """Bring these to the host, and all that has been requested, in one transfer."""
+        readings, self._waiting = [*self._waiting, Reading(self, sums, maxima, None)], []
+        all_sums = [tensor.reshape(-1) for each in readings for tensor in each.sums]
+        all_maxima = [tensor.reshape(-1) for each in readings for tensor in each.maxima]
+        values = self._transferred(all_sums, all_maxima)
+        added, highest = iter(values), iter(values[_entries(all_sums) :])
+        for each in readings:
+            each.received = [*islice(added, _entries(each.sums)), *islice(highest, _entries(each.maxima))]
+            each.sums = each.maxima = ()
+        for each in readings:
+            check, each.check = each.check, None  # it may refer back to the reading, and so keep a graph alive
+            if check is not None:
+                check(*each.values)
+        return readings[-1].values
+
+    def _transferred(self, sums: list[Tensor], maxima: list[Tensor]) -> list[float]:
+        vectors = sums + maxima
+        return (torch.cat(vectors) if len(vectors) > 1 else vectors[0]).tolist() if vectors else []
 
     def agree(self, *values: float) -> list[float]:
         """Return the largest of each of these host values over the ranks."""
@@ -95,28 +145,15 @@ class Ranks:
         return product
 
 
-class BatchingRanks(Ranks):
-    """A single process, for one step. What can wait travels with the next read."""
-
-    def __init__(self) -> None:
-        self._waiting: list[tuple[Sequence[Tensor], Callable[..., None]]] = []
-
-    def read(self, sums: Sequence[Tensor] = (), maxima: Sequence[Tensor] = ()) -> list[float]:
-        waiting, self._waiting = self._waiting, []
-        values = super().read([scalar for scalars, _ in waiting for scalar in scalars], [*sums, *maxima])
-        for scalars, receive in waiting:
-            receive(*values[: len(scalars)])
-            del values[: len(scalars)]
-        return values
-
-    def later(self, maxima: Sequence[Tensor], receive: Callable[..., None]) -> None:
-        self._waiting.append((maxima, receive))
+def _entries(tensors: Sequence[Tensor]) -> int:
+    return sum(map(Tensor.numel, tensors))
 
 
 class ProcessGroupRanks(Ranks):
     """The processes of a `torch.distributed` group, which hold the same constraints or a shard of them each."""
 
     def __init__(self, group: "dist.ProcessGroup | None", sharded: bool, device: torch.device) -> None:
+        super().__init__()
         self.group, self.sharded, self.device = group, sharded, device
         self.rank, self.size = dist.get_rank(group), dist.get_world_size(group)
         self._deferred: Exception | None = None
@@ -136,23 +173,23 @@ class ProcessGroupRanks(Ranks):
         dist.all_reduce(own, group=self.group)
         return own
 
-    def read(self, sums: Sequence[Tensor] = (), maxima: Sequence[Tensor] = ()) -> list[float]:
-        failed = torch.full((), self._deferred is not None, dtype=widest_dtype(self.device), device=self.device)
-        local = torch.stack([*sums, *maxima, failed])
+    def _transferred(self, sums: list[Tensor], maxima: list[Tensor]) -> list[float]:
+        failed = torch.full((1,), self._deferred is not None, dtype=widest_dtype(self.device), device=self.device)
+        local = torch.cat([*sums, *maxima, failed])
         gathered = local.new_empty(self.size, len(local))
         dist.all_gather(list(gathered), local, group=self.group)
         *columns, failures = gathered.T.tolist()
         if any(failures):
             error, self._deferred = self._deferred, None
             raise error or _failure_on(failures.index(1.0))
-        added = len(sums) if self.sharded else 0
+        added = _entries(sums) if self.sharded else 0
         return [
             sum(column) if index < added or any(map(math.isnan, column)) else max(column)
             for index, column in enumerate(columns)
         ]
 
     def agree(self, *values: float) -> list[float]:
-        return self.read(maxima=torch.tensor(values, dtype=widest_dtype(self.device), device=self.device).unbind())
+        return self.read(maxima=[torch.tensor(values, dtype=widest_dtype(self.device), device=self.device)])
 
     def place(self, count: int) -> tuple[int, int]:
         if not self.sharded:
@@ -197,4 +234,12 @@ def _failure_on(rank: int) -> RuntimeError:
     return RuntimeError(f"The step failed on rank {rank}, whose error names the cause.")
 
 
-ALONE = Ranks()
+def connect(distribution: Distribution, group: "dist.ProcessGroup | None", device: torch.device) -> Ranks:
+    if distribution not in get_args(Distribution):
+        raise ValueError(f"Invalid distributed: {distribution!r} (expected 'replicated', 'sharded' or 'off')")
+    if distribution == "off" or not (dist.is_available() and dist.is_initialized()) or dist.get_world_size(group) == 1:
+        return Ranks()
+    return ProcessGroupRanks(group, distribution == "sharded", device)
+
+
+ALONE = Ranks(batches=False)

@@ -1,64 +1,55 @@
 """What the parts of an optimizer keep from step to step.
 
-A step works on a copy of `optimizer.state` and commits it whole or not at all. So a part assigns to its attributes
-freely, but never changes a kept tensor in place.
+A step works on a copy of the parts and commits it whole or not at all. So a part assigns to its own fields freely, but
+never changes a kept tensor in place. Its constants are class attributes in capitals, which are not saved.
 """
 
-from collections.abc import Callable, Sequence
-from typing import Any, Generic, Literal, TypeVar
-
-from torch import Tensor
-
-from sisqo_torch.flat import FlatParameters
+from collections.abc import Callable
+from dataclasses import dataclass, field, fields
+from functools import cache
+from typing import Any, Literal, TypeVar
 
 T = TypeVar("T")
-# What may change under a kept value: what the rows mean, the trainable set, their precision, and how J is held.
+P = TypeVar("P", bound="Part")
+# What may change under a kept value: what the rows mean, the vector's parameters, their precision, and how J is held.
 Tie = Literal["rows", "parameters", "dtype", "route"]
-
-_TIES: dict[str, tuple[Tie, ...]] = {}
-
-
-class State:
-    """`shared` belongs to the whole problem, and `entries` holds one dict for each trainable parameter."""
-
-    def __init__(self, shared: dict[str, Any], entries: Sequence[dict[str, Any]], flat: FlatParameters) -> None:
-        self.shared, self.entries, self.flat = dict(shared), [dict(entry) for entry in entries], flat
-
-    def mark(self) -> Callable[[], None]:
-        """Return what undoes all later assignments."""
-        earlier = State(self.shared, self.entries, self.flat)
-        return lambda: vars(self).update(vars(earlier))
-
-    def gather(self, name: str) -> Tensor:
-        """Join the parameters' tensors of this name into a new vector."""
-        return self.flat.join([entry[name] for entry in self.entries])
-
-    def scatter(self, name: str, vector: Tensor) -> None:
-        for entry, piece in zip(self.entries, self.flat.split(vector), strict=True):
-            entry[name] = piece
+CACHED: tuple[Tie, ...] = ("rows", "parameters", "dtype", "route")
 
 
-def without(shared: dict[str, Any], tie: Tie) -> dict[str, Any]:
-    """Drop what no longer holds once `tie` has changed."""
-    return {name: value for name, value in shared.items() if tie not in _TIES.get(name, ())}
+def kept(default: T, *ties: Tie) -> T:
+    """A field that goes back to `default` when one of its `ties` changes."""
+    return field(default=default, metadata={"ties": ties})
 
 
+def part(kind: Callable[[], P], *ties: Tie) -> P:
+    """A field that holds another part, which starts afresh when one of its `ties` changes."""
+    return field(default_factory=kind, metadata={"ties": ties})
+
+
+@dataclass
 class Part:
-    """A piece of the method. It is built anew for each step, and only its `Kept` attributes outlast that."""
+    def forget(self, tie: Tie) -> None:
+        """Drop what no longer holds once `tie` has changed."""
+        inner = _inner_parts(type(self))
+        for each in fields(self):
+            if tie in each.metadata.get("ties", ()):
+                setattr(self, each.name, inner[each.name]() if each.name in inner else each.default)
+            elif each.name in inner:
+                getattr(self, each.name).forget(tie)
 
-    def __init__(self, state: State) -> None:
-        self.state = state
+    def as_record(self) -> dict[str, Any]:
+        """Return nested dicts, which share its tensors."""
+        return vars(self) | {name: getattr(self, name).as_record() for name in _inner_parts(type(self))}
+
+    @classmethod
+    def from_record(cls: type[P], record: dict[str, Any]) -> P:
+        """A field that the record lacks has its default."""
+        inner = {name: kind.from_record(record.get(name, {})) for name, kind in _inner_parts(cls).items()}
+        return cls(**{name: value for name, value in record.items() if name in cls.__dataclass_fields__} | inner)
 
 
-class Kept(Generic[T]):
-    """An attribute that is saved under `name`, and goes back to `default` when one of its `ties` changes."""
+def _find_inner_parts(kind: Any) -> dict[str, Any]:
+    return {each.name: each.default_factory for each in fields(kind) if hasattr(each.default_factory, "forget")}
 
-    def __init__(self, name: str, default: T, *ties: Tie) -> None:
-        self._name, self._default = name, default
-        _TIES[name] = ties
 
-    def __get__(self, part: Part, _: object = None) -> T:
-        return part.state.shared.get(self._name, self._default)
-
-    def __set__(self, part: Part, value: T) -> None:
-        part.state.shared[self._name] = value
+_inner_parts: Callable[[Any], dict[str, Any]] = cache(_find_inner_parts)

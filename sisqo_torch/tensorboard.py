@@ -4,9 +4,9 @@ from typing import Any, Protocol
 
 from torch.utils.hooks import RemovableHandle
 
+from sisqo_torch.diagnostics.report import Report
 from sisqo_torch.optim.base import ConstrainedOptimizer
 from sisqo_torch.optim.constrained import Constrained
-from sisqo_torch.report import Report
 
 __all__ = ["attach"]
 

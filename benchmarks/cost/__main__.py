@@ -10,11 +10,12 @@ from pathlib import Path
 
 import torch
 
-from . import iteration, limits, memory, peak, routes, rows, scaling, sharded, step
+from . import iteration, limits, memory, peak, routes, rows, scaling, sharded, step, waits
 from .report import Section
 
 SECTIONS: dict[str, Callable[[str, bool], Section]] = {
     "step": step.run,
+    "waits": waits.run,
     "iteration": iteration.run,
     "limits": limits.run,
     "routes": routes.run,

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from sisqo_torch.derivatives.linearization import Linearization
 from sisqo_torch.linalg.minres import minres
-from sisqo_torch.linalg.system import Solution, StoppingRule, System
+from sisqo_torch.linalg.system import Checks, Solution, StoppingRule, System
 
 T = TypeVar("T")
 
@@ -33,7 +33,7 @@ class Solve(NamedTuple):
 
     def iterate(self, count: int) -> int:
         """Run MINRES and return its iterations, which fall short of `count` only if it reaches rounding level."""
-        settings: dict[str, Any] = self.settings | {"max_iterations": count}
+        settings: dict[str, Any] = self.settings | {"checks": Checks(count)}
         return minres(self.system, self.rhs, _Overruled(self.rule), **settings).iterations
 
     def multiply(self, count: int) -> int:
@@ -55,7 +55,7 @@ def within_step(step: Callable[[], object], experiment: Callable[[Solve], T]) ->
 
     with (
         mock.patch.object(Linearization, "__init__", autospec=True, side_effect=Linearization.__init__) as built,
-        mock.patch("sisqo_torch.jacobian.subproblem.minres", intercept),
+        mock.patch("sisqo_torch.qp.subproblem.minres", intercept),
     ):
         step()
     return results[0]

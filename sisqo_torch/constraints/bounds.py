@@ -19,11 +19,16 @@ class BoundSet:
 
     def __init__(self, named: dict[str, Bounds]) -> None:
         self.named = named
-        self._snapshot: Snapshot | None = None  # of the limits behind the last box
+        self._snapshot, self._version = Snapshot(list(named.values())), 1
+
+    def notice_changes(self) -> None:
+        """Limits that are tensors take a read."""
+        if self.named and not self._snapshot.is_current():
+            self._snapshot, self._version = Snapshot(list(self.named.values())), self._version + 1
 
     def confine(self, flat: FlatParameters, owned: Sequence[Tensor]) -> None:
         """Give `flat` its box. `owned` includes frozen parameters, which are left where they are."""
-        if not self.named or (flat.box is not None and self._snapshot and self._snapshot.is_current()):
+        if not self.named or flat.box_version == self._version:
             return
         found = self._by_tensor({id(tensor) for tensor in owned})
         pieces, first = [], 0
@@ -34,7 +39,7 @@ class BoundSet:
         if pieces:
             index, lower, upper = (torch.cat(column) for column in zip(*pieces, strict=True))
             flat.box = Box(index, lower.to(flat.dtype), upper.to(flat.dtype))
-        self._snapshot = Snapshot(list(self.named.values()))
+        flat.box_version = self._version
 
     def _by_tensor(self, owned: set[int]) -> dict[int, Limits]:
         found: dict[int, Limits] = {}

@@ -19,7 +19,6 @@ class Constraint(Limited):
         inputs: the modules and tensors that `fn` takes.
         lower, upper: numbers or tensors that broadcast to the value, with `None` or ±inf for a missing side. A row
             whose limits are equal is an equality.
-        trace: accepted, and has no effect.
 
     Example:
         >>> boundary = Constraint(lambda net: net(x_edge) - u_edge, model)
@@ -32,7 +31,6 @@ class Constraint(Limited):
         *inputs: nn.Module | Tensor,
         lower: Limit = None,
         upper: Limit = None,
-        trace: bool = False,
     ) -> None:
         if not callable(fn):
             raise TypeError(f"{type(self).__name__} takes a function first, not {type(fn).__name__}.")
@@ -42,9 +40,7 @@ class Constraint(Limited):
                     f"The inputs of a {type(self).__name__} must be modules or tensors, not {type(item).__name__}. "
                     "Let the function close over anything else, and pass limits as lower=... and upper=..."
                 )
-        if not isinstance(trace, bool):
-            raise TypeError(f"Invalid trace: {trace!r} (expected True or False)")
-        self.fn, self.inputs, self.trace = fn, inputs, trace
+        self.fn, self.inputs = fn, inputs
         self._set_limits(lower, upper)
         self._buffers = [
             (buffer, module, name)
@@ -68,7 +64,6 @@ class PointwiseConstraint(Constraint):
         module: the network.
         points: tensors that have one row per point.
         lower, upper: as for `Constraint`. They broadcast to the values of all points, stacked.
-        trace: accepted, and has no effect.
 
     Example:
         >>> slope = PointwiseConstraint(lambda net, x, s: torch.func.jacrev(net)(x) - s, model, sites, slopes)
@@ -81,9 +76,8 @@ class PointwiseConstraint(Constraint):
         *points: Tensor,
         lower: Limit = None,
         upper: Limit = None,
-        trace: bool = False,
     ) -> None:
-        super().__init__(fn, module, *points, lower=lower, upper=upper, trace=trace)
+        super().__init__(fn, module, *points, lower=lower, upper=upper)
         if not points or not all(isinstance(tensor, Tensor) and tensor.ndim for tensor in points):
             raise TypeError("PointwiseConstraint takes a module and then tensors that have one row per point.")
         lengths = [len(tensor) for tensor in points]

@@ -91,8 +91,8 @@ class Snapshot:
             elif (old.shape, old.device) != (new.shape, new.device):
                 return False
             else:
-                by_device.setdefault(new.device, []).append((old == new).all())
-        return all(torch.stack(same).all() for same in by_device.values())
+                by_device.setdefault(new.device, []).append((old == new).flatten())
+        return all(torch.cat(same).all() for same in by_device.values())
 
 
 def _as_limit(name: str, limit: Any) -> Limit:

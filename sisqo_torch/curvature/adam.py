@@ -1,216 +1,170 @@
-"""g is Adam's momentum and H its diagonal, both taken of the Lagrangian gradient g + Jᵀy."""
+"""g is Adam's momentum and H its diagonal (Kingma and Ba, 2015), both taken of the Lagrangian gradient g + Jᵀy."""
 
 import math
-from collections.abc import Callable
-from functools import partial
-from typing import Any
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from sisqo_torch.curvature.base import Curvature, Point, Taken, Variables
-from sisqo_torch.flat import release
+from sisqo_torch import internals
+from sisqo_torch.flat import as_real
 from sisqo_torch.groups import Groups
-from sisqo_torch.linalg.system import NotFinite
-from sisqo_torch.ranks import Ranks
-from sisqo_torch.state import Kept, State
-from sisqo_torch.step.parts import Hessian
+from sisqo_torch.jacobian.products import Variables
+from sisqo_torch.state import Part, kept
 
-_FLOOR = 0.2  # of the mean denominator that the rows reach, lest a parameter that the loss ignores take all of v
-_HIGH_FLOOR, _LONG_STEP = 1.0, 0.1  # the latter is the lr, over the parameters' typical size, that gets all of it
-MOST_GAIN = 30.0  # the bound lets the steps die out at a solution, as Adam's do
-_GAIN_RISE, _GAIN_FALL = 1.05, 0.9  # of its ceiling per step, which so settles where c is nearly linear in most steps
-_ENERGY_RATE = 0.05  # about 20 steps: the constraints tighten much faster than Adam's second moment forgets
-
-Run = tuple[slice, dict[str, Any], int]  # a stretch of the flat vector with one group and one count of steps
+Entries = dict[Tensor, dict[str, Any]]  # each parameter's "step", "exp_avg" and "exp_avg_sq"
 
 
-class Adam(Curvature):
-    """H = diagonal/(gain·lr), with the scaled variables kept at about the size of the parameters."""
+class _Run(NamedTuple):
+    """A stretch of the flat vector with one group and one count of steps."""
 
-    rough_scale = True
+    group: dict[str, Any]
+    steps: int
 
-    energy = Kept[Tensor | None]("projected_gradient_energy", None, "parameters")  # a running mean of its square
-    first_size = Kept[Tensor | None]("first_parameter_size", None, "parameters")
-    reached = Kept[tuple[bool, ...] | None]("reached_parameters", None, "rows", "parameters")  # by the constraints
-    most_gain = Kept("gain_ceiling", 1.0)
-    _old_first: Tensor | None = None
-    _second: Tensor | None = None
-    _force_again: Callable[[], Tensor] | None = None
+    def beta(self, index: int) -> float:
+        return float(self.group["betas"][index])
 
-    def __init__(self, state: State, groups: Groups, peak_lr: float | None) -> None:
-        """`peak_lr` is given if the rows overlap, as those of an equation at many points do."""
-        super().__init__(state, groups)
-        self._peak_lr = peak_lr
+    def bias(self, index: int) -> float:
+        return 1 - self.beta(index) ** max(self.steps, 1)
 
-    def _current_runs(self) -> list[Run]:
-        runs = self.groups.spans([entry["step"] for entry in self.state.entries])
-        return [(span, self.groups.param_groups[owner], steps) for span, owner, steps in runs]
 
-    def model(self, point: Point) -> tuple[Tensor, Variables]:
-        here = point.linearization
-        self._force_again = point.force_again if point.rereads_gradient else None
-        if self.reached is None and here.row_count:
-            self.reached = here.reached()
-        model = self.stepped(point.gradient.add_(point.force), here.x, here.row_count > 0, here.ranks)
-        if self._force_again is not None:
-            release(point.gradient)
-        return model
+class Moments:
+    """Adam's running means on the flat vector, after one more `gradient` if that is given. `store` keeps them."""
 
-    def stepped(self, gradient: Tensor, x: Tensor, constrained: bool, ranks: Ranks) -> tuple[Tensor, Variables]:
-        """Take in a Lagrangian gradient. `learn` or `pause` must follow."""
-        for entry in self.state.entries:
-            entry["step"] += 1
-        self._gradient, self._runs = gradient, self._current_runs()
-        old, second = self.state.gather("exp_avg"), self._second_moment()
-        if self.groups.flat.is_large:  # the solves are the peak of memory, so form all this again after them
-            mean, diagonal = self._first_moment(old), second.sqrt_()
-        else:
-            self._old_first, self._second = old, second
-            mean, diagonal = self._first_moment(old.clone()), second.sqrt()
-        _remove_bias(mean, self._runs)
-        self._make_denominator(diagonal, self._runs, self._floor(x) if constrained else None)
+    def __init__(self, entries: Entries, groups: Groups, gradient: Tensor | None) -> None:
+        self._entries, self.groups = [entries[tensor] for tensor in groups.flat.tensors], groups
+        self._spans = groups.spans([entry["step"] + (gradient is not None) for entry in self._entries])
+        self.first, self.second = (
+            groups.flat.join([e[name] for e in self._entries]) for name in ("exp_avg", "exp_avg_sq")
+        )
+        if gradient is not None:
+            self.gradient = gradient
+            for run, first, second, part in self._runs(self.first, self.second, gradient):
+                first.lerp_(part, 1 - run.beta(0))
+                second.mul_(run.beta(1)).addcmul_(part, part, value=1 - run.beta(1))
+
+    def _runs(self, *vectors: Tensor) -> Iterator[tuple[Any, ...]]:
+        """Yield each run with its stretch of each vector. A view costs as much as arithmetic on a small network."""
+        for span, owner, steps in self._spans:
+            parts = vectors if len(self._spans) == 1 else [vector[span] for vector in vectors]
+            yield _Run(self.groups.param_groups[owner], steps), *parts
+
+    def denominator(self) -> Tensor:
+        roots = self.second.sqrt()
+        for run, part in self._runs(roots):
+            part.div_(math.sqrt(run.bias(1))).add_(max(float(run.group["eps"]), torch.finfo(part.dtype).tiny ** 0.5))
+        return roots
+
+    def mean(self, x: Tensor, denominator: Tensor, gain: Tensor | float = 1.0) -> Tensor:
+        """The momentum, with the gradient that H turns into AdamW's decoupled weight decay."""
+        mean = torch.empty_like(self.first)
+        for run, part, first, own_x, diagonal in self._runs(mean, self.first, x, denominator):
+            torch.div(first, run.bias(0), out=part)
+            if decay := float(run.group["weight_decay"]):
+                part.addcmul_(diagonal / gain, own_x, value=decay)
+        return mean
+
+    def plain_step(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """Return AdamW's step, times β, and the diagonal H behind it."""
+        step = self.mean(x, denominator := self.denominator()).div_(denominator)
+        for run, part, diagonal in self._runs(step, denominator):
+            rate = float(run.group["lr"]) * self.groups.beta
+            part.mul_(-rate)
+            diagonal.div_(rate or math.inf)
+        return step, denominator
+
+    def restate(self, Jt_delta: Tensor) -> Tensor:
+        """Add Jᵀδ to the momentum, so that it stays a mean of the Lagrangian gradient. Return the gradient projected.
+
+        The momentum was projected before this step's gradient joined it, so Jᵀδ is that gradient's doing, and gives
+        its projection without another solve.
+        """
+        for run, first, part, gradient in self._runs(self.first, Jt_delta, self.gradient):
+            first.add_(part, alpha=run.bias(0))
+            part.mul_(run.bias(0) / (1 - run.beta(0))).add_(gradient)
+        return Jt_delta
+
+    def store(self) -> None:
+        split = self.groups.flat.split
+        for entry, first, second in zip(self._entries, split(self.first), split(self.second), strict=True):
+            entry.update(step=entry["step"] + 1, exp_avg=first, exp_avg_sq=second)
+
+
+def step_others(entries: Entries, groups: Groups) -> None:
+    """Take AdamW's step, in place, on the parameters that are not in the flat vector."""
+    alike: dict[tuple[int, int], list[tuple[Tensor, ...]]] = {}
+    for index in groups.others:
+        parameter, gradient = groups.parameters[index], groups.gradients[index]
+        entry, values = entries[parameter], as_real(parameter.detach())
+        like = values.device, torch.promote_types(values.dtype, torch.float32)
+        entry.update(step=entry["step"] + 1, **{name: entry[name].to(*like) for name in ("exp_avg", "exp_avg_sq")})
+        gradient = torch.zeros_like(entry["exp_avg"]) if gradient is None else as_real(gradient.to_dense()).to(*like)
+        columns = values, gradient, entry["exp_avg"], entry["exp_avg_sq"]
+        alike.setdefault((groups.group_of[index], entry["step"]), []).append(columns)
+    for (owner, step), rows in alike.items():
+        values_, gradients, firsts, seconds = map(list, zip(*rows, strict=True))
+        lr = groups.rates[owner] * groups.beta
+        internals.adamw_each(values_, gradients, firsts, seconds, groups.param_groups[owner], lr, step)
+
+
+class AdamModel(NamedTuple):
+    gradient: Tensor  # stands for g + Jᵀy
+    variables: Variables  # at about the size of the parameters
+    rate: Tensor  # in them H is I/t, and this is t over the learning rate
+
+
+@dataclass
+class Metric(Part):
+    """H = (denominator + floor)/(gain·lr)."""
+
+    FLOOR = 0.2  # of the mean denominator, lest a parameter that the loss ignores take all of the normal step
+    HIGH_FLOOR, LONG_STEP = 1.0, 0.1  # the latter is the lr, over the parameters' typical size, that gets all of it
+    MOST_GAIN = 30.0  # the bound lets the steps die out at a solution, as Adam's do
+    GAIN_RISE, GAIN_FALL = 1.05, 0.9  # of its ceiling per step, which so settles where c is mostly near linear
+    ENERGY_RATE = 0.05  # about 20 steps: the constraints tighten much faster than Adam's second moment forgets
+
+    energy: Tensor | None = kept(None, "parameters")  # a running mean of the projected gradient's square
+    first_size: Tensor | None = kept(None, "parameters")
+    most_gain: float = 1.0
+
+    def model(self, moments: Moments, x: Tensor, peak_lr: float | None) -> AdamModel:
+        """`peak_lr` is given if the rows overlap, as those of an equation at many points do.
+
+        Parameters that the loss ignores then drift, until the network jumps between those points. A high floor holds
+        them still. Under short steps it would only slow the fit.
+        """
+        floor: Tensor | float = self.FLOOR
+        if peak_lr is not None:
+            if self.first_size is None:  # the drift itself makes them larger
+                self.first_size = x.square().mean().sqrt_().clamp_min_(torch.finfo(x.dtype).eps)
+            floor = self.first_size.reciprocal().mul_(peak_lr / self.LONG_STEP).clamp_(self.FLOOR, self.HIGH_FLOOR)
+        diagonal = moments.denominator()
+        diagonal += diagonal.mean().mul_(floor)
+        gain: Tensor | float = 1.0
         typical = diagonal.mean()
-        gain = self._gain(typical, len(mean)) if constrained else torch.ones_like(typical)
-        for span, group, _ in self._runs:
-            if decay := float(group["weight_decay"]):  # the gradient that H turns into AdamW's decoupled step
-                mean[span].addcmul_(diagonal[span] / gain, x[span], value=decay)
-        ranks.later([gain / typical], self._receive)
-        return mean, Variables(self._scale(diagonal, typical))
+        # The constraints remove most of a minibatch gradient, and more as they tighten, while the second moment
+        # remembers all of it. The gain lengthens the step to what Adam would take on the projected gradient.
+        if self.energy is not None:
+            gain = (self.energy / len(x)).rsqrt_().mul_(typical).nan_to_num_(1.0, 1.0).clamp_(1.0, self.most_gain)
+        mean, rates = moments.mean(x, diagonal, gain), moments.groups.relative_rates()
+        weights = torch.div(typical, diagonal, out=diagonal)
+        return AdamModel(mean, Variables((weights if rates is None else weights.mul_(rates)).sqrt_()), gain / typical)
 
-    def _floor(self, x: Tensor) -> Tensor | float:
-        """Parameters that the loss ignores wander, until the network jumps between the points of an equation.
+    def learn(self, moments: Moments, Jt_delta: Tensor, variables: Variables, b: Tensor | None, may_grow: bool) -> None:
+        """`Jt_delta` and `b`, which is g + Jᵀy, are in those variables. Pass `b` if y does not carry over.
 
-        A high floor holds them still. Under short steps it would only slow the fit.
+        The projection is then taken to shorten the gradient as it does the momentum.
         """
-        if self._peak_lr is None:
-            return _FLOOR
-        if self.first_size is None:  # the wandering itself makes them larger
-            self.first_size = x.square().mean().sqrt_().clamp_min_(torch.finfo(x.dtype).eps)
-        return (self._peak_lr / _LONG_STEP / self.first_size).clamp_(_FLOOR, _HIGH_FLOOR)
-
-    def _first_moment(self, old: Tensor | None) -> Tensor:
-        first = self.state.gather("exp_avg") if old is None else old
-        for span, group, _ in self._runs:
-            _part(first, span).lerp_(_part(self._gradient, span), 1 - float(group["betas"][0]))
-        return first
-
-    def _second_moment(self) -> Tensor:
-        second = self.state.gather("exp_avg_sq")
-        for span, group, _ in self._runs:
-            beta2, part = float(group["betas"][1]), _part(self._gradient, span)
-            _part(second, span).mul_(beta2).addcmul_(part, part, value=1 - beta2)
-        return second
-
-    def _keep_second(self) -> None:
-        if self._force_again is not None:
-            self._gradient = self._force_again().add_(self.groups.flat.gradient())
-        self.state.scatter("exp_avg_sq", self._second_moment() if self._second is None else self._second)
-
-    def _keep_first(self) -> Tensor:
-        self.state.scatter("exp_avg", first := self._first_moment(self._old_first))
-        return first
-
-    def _receive(self, rate: float) -> None:
-        if not 0 < rate < math.inf:
-            raise NotFinite
-        self._t = rate * self.groups.lr
-
-    def hessian(self) -> Hessian:
-        return Hessian(self._t)
-
-    def _gain(self, typical: Tensor, size: int) -> Tensor:
-        """Lengthen the step to what Adam would take on the projected gradient.
-
-        The constraints remove most of a minibatch gradient, and more as they tighten, while the second moment
-        remembers all of it.
-        """
-        if self.energy is None:
-            return torch.ones_like(typical)
-        return (typical * (size / self.energy).sqrt_()).nan_to_num_(1.0, 1.0).clamp_(1.0, self.most_gain)
-
-    def _scale(self, diagonal: Tensor, typical: Tensor) -> Tensor:
-        weights, rates = torch.div(typical, diagonal, out=diagonal), self.groups.relative_rates()
-        return (weights if rates is None else weights.mul_(rates)).sqrt_()
-
-    def pause(self) -> None:
-        self._keep_second()
-        self._keep_first()
-
-    def learn(self, point: Point, taken: Taken) -> None:
-        groups, scale = self.groups, taken.variables.scale
-        change = _GAIN_RISE if taken.could_be_longer else _GAIN_FALL
-        self.most_gain = min(max(self.most_gain * change, 1.0), MOST_GAIN)
-        here, anew = point.linearization, taken.dual_force_anew
-        force = None if not here.row_count else taken.dual_force if anew is None else anew()
-        if force is None or scale is None:
-            self.pause()
-            return
-        if taken.carries_over:
-            scale_anew = None if anew is None else partial(self._kept_scale, self._floor(here.x))
-            energy = self._restate(force.to(scale.dtype), scale, scale_anew)
+        groups, scale = moments.groups, variables.scale
+        assert scale is not None
+        self.most_gain = min(max(self.most_gain * (self.GAIN_RISE if may_grow else self.GAIN_FALL), 1), self.MOST_GAIN)
+        if b is None:  # a group at lr = 0 has the scale 0
+            projected = moments.restate(Jt_delta.to(scale.dtype).div(scale).nan_to_num_(0.0, 0.0, 0.0)).mul_(scale)
         else:
-            energy = self._estimate(force.to(scale.dtype), scale)
-        del self._gradient
-        if any(ratio != 1 for ratio in groups.ratios):  # undo the groups' rates, on average
-            energy /= sum(groups.ratios[owner] * (s.stop - s.start) for s, owner, _ in groups.spans()) / len(here.x)
-        self.energy = energy if self.energy is None else self.energy.lerp(energy, _ENERGY_RATE)
-
-    def _restate(self, scaled_force: Tensor, scale: Tensor, scale_anew: Callable[[], Tensor] | None) -> Tensor:
-        """Add Jᵀδ to the momentum, so that it stays a mean of the Lagrangian gradient.
-
-        It was projected before this step's gradient joined it, so Jᵀδ is that gradient's doing, and gives its
-        projection without another solve. Return the square of that. Given `scale_anew`, `scale` is freed meanwhile.
-        """
-        force = scaled_force.div_(scale).nan_to_num_(0.0, 0.0, 0.0)  # a group at lr = 0 has scale 0
-        if scale_anew is not None:
-            release(scale)
-        self._keep_second()
-        for span, group, steps in self._runs:
-            beta1 = float(group["betas"][0])
-            _part(self._gradient, span).add_(_part(force, span), alpha=(1 - beta1**steps) / (1 - beta1))
-        release(force)
-        projected = self._gradient * scale if scale_anew is None else scale_anew().mul_(self._gradient)
+            projected = (moments.gradient * scale).mul_(((b + Jt_delta).norm() / b.norm()).nan_to_num_(0.0))
         energy = torch.dot(projected, projected)
-        del projected
-        self._keep_first()
-        return energy
-
-    def _estimate(self, scaled_force: Tensor, scale: Tensor) -> Tensor:
-        """With new rows at each step, take the projection to shorten the gradient as it does the momentum."""
-        self._keep_second()
-        first, gradient = self._keep_first(), self._gradient.mul_(scale)
-        square, mean = torch.dot(gradient, gradient), torch.mul(first, scale, out=gradient)
-        _remove_bias(mean, self._runs)
-        whole = torch.dot(mean, mean).clamp_min_(torch.finfo(mean.dtype).tiny)
-        return square * (mean.add_(scaled_force).square_().sum() / whole)
-
-    def restoration_variables(self) -> Variables:
-        """These move least the parameters that the loss is most sensitive to."""
-        return Variables(self._kept_scale(_FLOOR))
-
-    def _kept_scale(self, floor: Tensor | float) -> Tensor:
-        diagonal = self.state.gather("exp_avg_sq").sqrt_()
-        self._make_denominator(diagonal, self._current_runs(), floor)
-        return self._scale(diagonal, diagonal.mean())
-
-    def _make_denominator(self, roots: Tensor, runs: list[Run], floor: Tensor | float | None) -> None:
-        for span, group, steps in runs:
-            bias = 1 - float(group["betas"][1]) ** max(steps, 1)
-            _part(roots, span).div_(math.sqrt(bias)).add_(float(group["eps"]))
-        spans = self.groups.spans(self.reached) if self.reached and not all(self.reached) else [(slice(None), 0, 1)]
-        if floor is not None and (parts := [roots[span] for span, _, is_reached in spans if is_reached]):
-            lift = sum(map(torch.sum, parts[1:]), parts[0].sum()).mul_(floor / sum(map(len, parts)))
-            for part in parts:
-                part.add_(lift)
-        roots.clamp_min_(torch.finfo(roots.dtype).tiny ** 0.5)
-
-
-def _part(vector: Tensor, span: slice) -> Tensor:
-    """A view costs as much as arithmetic on a small network, and most have a single run."""
-    return vector if span.stop - span.start == vector.numel() else vector[span]
-
-
-def _remove_bias(first: Tensor, runs: list[Run]) -> None:
-    for span, group, steps in runs:
-        _part(first, span).div_(1 - float(group["betas"][0]) ** steps)
+        if any(ratio != 1 for ratio in groups.ratios):  # undo the groups' rates, on average
+            energy /= sum(groups.ratios[owner] * (s.stop - s.start) for s, owner, _ in groups.spans()) / len(scale)
+        self.energy = energy if self.energy is None else self.energy.lerp(energy, self.ENERGY_RATE)

@@ -1,56 +1,55 @@
-"""H is built from the last changes of the Lagrangian gradient, each on one minibatch."""
+"""H is built from the last changes of the Lagrangian gradient, each on one minibatch (Nocedal, 1980)."""
 
 import math
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from sisqo_torch.curvature.base import InUnits, Point, Taken, Variables, longest_step
+from sisqo_torch.curvature.model import Model, longest_step
+from sisqo_torch.derivatives.linearization import Linearization
+from sisqo_torch.jacobian.products import Variables
 from sisqo_torch.linalg.lbfgs import LowRankRoot, SecantPairs
-from sisqo_torch.state import Kept
+from sisqo_torch.state import Part, kept
 from sisqo_torch.step.parts import Hessian
 
-_FIRST_STEP = 0.1  # in units
-_LEAST_CURVATURE = 0.2  # of what H states along the step: Powell's damping, with his constant
 
+@dataclass
+class LBFGS(Part):
+    FIRST_STEP = 0.1  # in units
+    LEAST_CURVATURE = 0.2  # of what H states along the step (Powell, 1978)
 
-class LBFGS(InUnits):
-    is_diagonal = False
+    pairs: tuple[Tensor, Tensor] | None = kept(None, "parameters")
 
-    pairs = Kept[tuple[Tensor, Tensor] | None]("secant_pairs", None, "parameters")
-
-    def model(self, point: Point) -> tuple[Tensor, Variables]:
-        here = point.linearization
-        self.measure_units(here, point.gradient)
-        variables, self._units = self.restoration_variables(), 1.0 if here.units is None else here.units
+    def model(self, gradient: Tensor, variables: Variables, lr: float) -> Model:
+        units = 1.0 if variables.units is None else variables.units
         if self.pairs is None:  # no curvature is known yet, so aim for a first step of modest length
-            self._t = _FIRST_STEP * self.groups.lr / ((point.gradient * self._units).norm().item() or 1.0)
-        else:
-            gamma, root = SecantPairs(self.pairs[0] / self._units, self.pairs[1] * self._units).inverse()
-            self._t, variables = self.groups.lr * gamma.item(), variables._replace(mixing=root)
-        return point.gradient + point.force, variables
+            return Model(variables, Hessian(self.FIRST_STEP * lr / ((gradient * units).norm().item() or 1.0)), False)
+        gamma, root = SecantPairs(self.pairs[0] / units, self.pairs[1] * units).inverse()
+        return Model(variables._replace(mixing=root), Hessian(lr * gamma.item()), False)
 
-    def hessian(self) -> Hessian:
-        return Hessian(self._t)
-
-    def learn(self, point: Point, taken: Taken) -> None:
-        here, step, (scale, mixing), units = point.linearization, taken.step, taken.variables, self._units
-        if step is None:
-            return
+    def learn(
+        self, here: Linearization, step: Tensor, gradients: tuple[Tensor, Tensor], y: Tensor, model: Model, lr: float
+    ) -> None:
+        """`gradients` are the loss's at both ends of the step, which was taken with `model`."""
+        (scale, mixing, _), units = model.variables, 1.0 if model.variables.units is None else model.variables.units
         with here.flat.visiting(here.x + step, here.x):
-            force = here.again().transpose(taken.y).clone()
+            Jt_y = here.again().transpose(y).clone()
         here.products += 1
-        change = point.gradient_after(step) - point.gradient + (force - here.transpose(taken.y))
+        change = gradients[1] - gradients[0] + (Jt_y - here.transpose(y))
         change = change if scale is None else change * (scale > 0)
-        stated = step / units * (self.groups.lr / taken.t)
+        stated = step / units * (lr / model.hessian.t)
         if isinstance(mixing, LowRankRoot):
             stated = mixing._replace(weights=(1 + mixing.weights) ** -2 - 1)(stated)
         stated = stated / units
-        flattest = (point.gradient * units).norm() / longest_step(here) * (step / units).square().sum()
+        flattest = (
+            (gradients[0] * units).norm() / longest_step(here.x / units, here.eps) * (step / units).square().sum()
+        )
         found, expected, least = here.ranks.read(maxima=[torch.dot(step, change), torch.dot(step, stated), flattest])
-        if not (math.isfinite(found) and 0 < expected < math.inf and max(found, _LEAST_CURVATURE * expected) > least):
+        damped = self.LEAST_CURVATURE * expected
+        if not (math.isfinite(found) and 0 < expected < math.inf and max(found, damped) > least):
             return
-        if found < _LEAST_CURVATURE * expected:
-            change = torch.lerp(stated, change, (1 - _LEAST_CURVATURE) * expected / (expected - found))
+        if found < damped:
+            change = torch.lerp(stated, change, (expected - damped) / (expected - found))
         pairs = (step[None], change[None]) if self.pairs is None else SecantPairs(*self.pairs).extended(step, change)
         self.pairs = (pairs[0], pairs[1])

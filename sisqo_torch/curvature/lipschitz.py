@@ -7,63 +7,49 @@ from typing import Literal, NamedTuple
 import torch
 from torch import Tensor
 
-from sisqo_torch.curvature.base import Point
 from sisqo_torch.derivatives.linearization import Linearization
-from sisqo_torch.step.merit import merit_parameter
-from sisqo_torch.step.step_size import MeritModel
+
+Constant = float | Literal["estimate"] | None
 
 _POWER_ITERATIONS = 2  # the result is a rough estimate at any count, being from one direction
 
 
-class Constants(NamedTuple):
-    """L and Γ. `None` stands for the curvature that H states, and for a Γ that is to be measured."""
+class Lipschitz(NamedTuple):
+    """L and Γ as given. `None` stands for the curvature that H states, and for a Γ that is to be measured."""
 
-    lipschitz: float | Literal["estimate"] | None
-    jacobian_lipschitz: float | None
+    given_L: Constant
+    given_Gamma: float | None
+    here: Linearization
+    gradient: Tensor
+    gradient_after: Callable[[Tensor], Tensor]  # step ↦ g at its end, on the same minibatch
 
+    def constants(self, along_step: bool) -> tuple[Constant, float | None]:
+        """With `along_step`, leave what is unknown to the trial points, since a global Γ would make α tiny.
 
-class AlongStep:
-    """Leaves what is unknown to the trial points. A global Γ would make α tiny."""
-
-    def __init__(self, given: Constants, point: Point) -> None:
-        self.given, self.point = given, point
-
-    def constants(self, model: MeritModel, dHd: float) -> tuple[Constants, MeritModel]:
-        if isinstance(self.given.lipschitz, int | float):
-            return self.given, model
-        # For this step, τ also yields to the loss's curvature along v. That keeps the normal step whole.
-        model = model._replace(tau=merit_parameter(model.tau, model.measures, model.options, dHd))
-        return self.given, model._replace(xi=min(model.xi, model.reduction / (model.tau * model.dd)))
-
-    def measured(self, step: Tensor, straight: Tensor, square: float) -> float:
-        """Return the L at which the quadratic bound meets the change in f, by the trapezoid rule.
-
-        `straight` is αd, which `step` may have corrected, and `square` is its squared length.
+        Otherwise take finite differences of ∇f and J to a random nearby point, as the paper's experiments do.
         """
-        g = self.point.gradient
-        rise = torch.dot(self.point.gradient_after(step) - g, step) / 2 + torch.dot(g, step - straight)
-        lipschitz = 2 * self.point.linearization.ranks.read(maxima=[rise])[0] / square
-        return lipschitz if math.isfinite(lipschitz) else math.nan
-
-
-class TowardsRandomPoint(AlongStep):
-    """Takes finite differences of ∇f and J to a random nearby point, as the paper's experiments do."""
-
-    def constants(self, model: MeritModel, dHd: float) -> tuple[Constants, MeritModel]:
-        (lipschitz, jacobian_lipschitz), here = self.given, self.point.linearization
-        if lipschitz != "estimate" and jacobian_lipschitz is not None:
-            return self.given, model
-        x, generator = here.x, torch.Generator(here.x.device).manual_seed(here.seed)
+        L, Gamma, here, x = self.given_L, self.given_Gamma, self.here, self.here.x
+        if along_step or (L != "estimate" and Gamma is not None):
+            return L, Gamma
+        generator = torch.Generator(x.device).manual_seed(here.seed)
         offset = torch.randn(x.shape, generator=generator, dtype=x.dtype, device=x.device)
         distance = here.eps**0.25 * max(1.0, here.ranks.read(maxima=[x.norm()])[0] / len(x) ** 0.5)
         offset *= distance / offset.norm()
         # The nearby point may lie outside the functions' domain; then the step falls back on H and on its own trials.
-        if lipschitz == "estimate":
-            change = self.point.gradient_after(offset) - self.point.gradient
-            lipschitz = _if_finite(here.ranks.read(maxima=[change.norm() / distance])[0])
-        if jacobian_lipschitz is None:
-            jacobian_lipschitz = _if_finite(_jacobian_change(here, offset) / distance)
-        return Constants(lipschitz, jacobian_lipschitz), model
+        if L == "estimate":
+            change = self.gradient_after(offset) - self.gradient
+            L = _if_finite(here.ranks.read(maxima=[change.norm() / distance])[0])
+        return L, _if_finite(_jacobian_change(here, offset) / distance) if Gamma is None else Gamma
+
+    def along(self, step: Tensor, straight: Tensor, square: float) -> float:
+        """Return the L at which the quadratic bound meets the change in f, by the trapezoid rule.
+
+        `straight` is αd, which `step` may have corrected, and `square` is its squared length.
+        """
+        g = self.gradient
+        rise = torch.dot(self.gradient_after(step) - g, step) / 2 + torch.dot(g, step - straight)
+        lipschitz = 2 * self.here.ranks.read(maxima=[rise])[0] / square
+        return lipschitz if math.isfinite(lipschitz) else math.nan
 
 
 def _jacobian_change(here: Linearization, offset: Tensor) -> float:

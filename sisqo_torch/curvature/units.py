@@ -6,13 +6,14 @@ The layers of a network keep the unit 1: their sizes come from the initializatio
 """
 
 import math
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from sisqo_torch.derivatives.linearization import Linearization
 from sisqo_torch.flat import FlatParameters
-from sisqo_torch.state import Kept, Part
+from sisqo_torch.state import Part, kept
 
 _MOST_ENTRIES = 100  # a larger tensor is a field or a table, whose entries share one unit
 _NOTICED = 0.01  # a move by one unit has at least this share of the effect that all the parameters have together,
@@ -24,12 +25,13 @@ _ALIKE = 30.0  # a ratio of effects
 _PROBES = 3
 
 
+@dataclass
 class Units(Part):
-    values = Kept[Tensor | None]("parameter_units", None, "parameters")  # 0 where nothing is known yet
-    sizes = Kept[Tensor | None]("parameter_sizes", None, "parameters")
-    effects = Kept[Tensor | None]("parameter_effects", None, "parameters")
-    slopes = Kept[Tensor | None]("parameter_slopes", None, "parameters")
-    ceilings = Kept[Tensor | None]("parameter_unit_ceilings", None, "parameters")  # 0 once the size is a guide
+    values: Tensor | None = kept(None, "parameters")  # 0 where nothing is known yet
+    sizes: Tensor | None = kept(None, "parameters")
+    effects: Tensor | None = kept(None, "parameters")
+    slopes: Tensor | None = kept(None, "parameters")
+    ceilings: Tensor | None = kept(None, "parameters")  # 0 once the size is a guide
 
     @property
     def scale(self) -> Tensor | None:

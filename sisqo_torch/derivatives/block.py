@@ -1,6 +1,6 @@
 """One constraint function linearized at one point: a single recorded graph serves every product."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from itertools import compress
 
@@ -12,10 +12,11 @@ from sisqo_torch import internals
 from sisqo_torch.constraints.structure import CLOSURE, label
 from sisqo_torch.derivatives.domain import SizeChanged
 from sisqo_torch.derivatives.factors import Factors
-from sisqo_torch.derivatives.function import ConstraintFunction, Route, Value, raise_if_out_of_memory
+from sisqo_torch.derivatives.function import ConstraintFunction, Mode, Value, raise_if_out_of_memory
 from sisqo_torch.derivatives.isolation import RandomState
 from sisqo_torch.derivatives.points import ROWS_PER_COLOUR, NoStructure, PointGraph
 from sisqo_torch.derivatives.pullback import AutogradPullback, independence_error
+from sisqo_torch.derivatives.shape import Shape, shape_of
 from sisqo_torch.derivatives.unfactored import unfactored_rows
 from sisqo_torch.flat import FlatParameters
 from sisqo_torch.linalg.system import Operator
@@ -30,44 +31,45 @@ class Block:
 
     def __init__(self, function: ConstraintFunction, flat: FlatParameters, x: Tensor, random: RandomState) -> None:
         self.function, self.flat, self.x, self.random = function, flat, x, random
+        self.doubts: list[Tensor] | None = None  # as for `PointGraph.factored`
         self._factors: Factors | None = None
         self._forward: Operator | None = None
         value, self.pullback = self._record()
-        self.graph = None if function.route == "func" else value.rows
-        self.c = value.rows.detach() if function.route == "func" else _own_copy(value.rows)
+        self.graph = None if function.mode == "func" else value.rows
+        self.c = value.rows.detach() if function.mode == "func" else _own_copy(value.rows)
         self.leaves, self.nesting, self.eps = value.leaves, value.nesting, max(value.eps, flat.eps)
 
     def _record(self) -> tuple[Value, Pullback]:
         """Take the first route that works, and keep to it from now on."""
         function = self.function
-        first_route, first_error = function.route, None
+        first_mode, first_error = function.mode, None
         try:
             while True:
                 try:
-                    through = self._through_func if function.route == "func" else self._through_autograd
+                    through = self._through_func if function.mode == "func" else self._through_autograd
                     value, pullback = function.isolated(self.random, through)
-                    if function.proven_route != function.route and _next_route(function) and value.rows.numel():
+                    if function.proven_mode != function.mode and _next_mode(function) and value.rows.numel():
                         pullback(torch.zeros_like(value.rows), False)  # some operations fail only here
-                        function.proven_route = function.route
+                        function.proven_mode = function.mode
                     break
                 except (RuntimeError, AttributeError, _OutOfReach) as error:  # get_parameter refuses stand-ins
                     raise_if_out_of_memory(error)
-                    if (following := _next_route(function)) is None:
+                    if (following := _next_mode(function)) is None:
                         raise
-                    function.route, first_error = following, first_error or str(error)
+                    function.mode, first_error = following, first_error or str(error)
         except BaseException:
-            function.route = first_route  # the function itself is at fault, not the route
+            function.mode = first_mode  # the function itself is at fault, not the route
             raise
         if first_error is not None:
-            how = "autograd, one point at a time" if function.route == "loop" else "autograd"
-            function.note(f"torch.func cannot run it, so it goes through {how}", first_error, function.route == "loop")
+            how = "autograd, one point at a time" if function.mode == "loop" else "autograd"
+            function.note(f"torch.func cannot run it, so it goes through {how}", first_error, function.mode == "loop")
         return value, pullback
 
     def _through_func(self) -> tuple[Value, Pullback]:
         described: list[Value] = []
 
         def rows(x: Tensor) -> Tensor:
-            with self.function.substituted(self.flat.tensors, self.flat.unflatten(x)) as inputs:
+            with self.function.substituted(self.flat, x) as inputs:
                 described.append(self.function.call(inputs, x))
             return described[0].rows
 
@@ -87,19 +89,28 @@ class Block:
         """Its value with a graph of plain autograd. That of `torch.func` cannot be walked."""
         return self.function.isolated(self.random, self._through_autograd)[0].rows if self.graph is None else self.graph
 
-    def reached(self) -> list[bool]:
-        """Which parameters its graph leads to."""
+    def shape(self) -> Shape:
+        if self.function.shape is None:
+            self.function.shape = shape_of(self.walkable())
+        return self.function.shape
+
+    def reached(self, tensors: Sequence[Tensor]) -> list[bool]:
+        """Which of these parameters its graph leads to."""
         graph = self.walkable()
         with self.function.named, self.function.backward_shield():
-            found = torch.autograd.grad(graph, self.flat.tensors, self.c, retain_graph=True, allow_unused=True)
+            found = torch.autograd.grad(graph, tensors, self.c, retain_graph=True, allow_unused=True)
         return [part is not None for part in found]
+
+    def reaches_outside(self) -> bool:
+        """Whether it leads to a parameter that is not in the vector. One that does leaves `torch.func`'s route."""
+        return bool(self.flat.outside and self.graph is not None and any(self.reached(self.flat.outside)))
 
     def narrowed(self) -> "Block":
         """The same function of only those parameters that its graph reaches, where that is known."""
         flat = self.flat
         if self.graph is None or flat.box is not None:
             return self
-        reached = list(compress(flat.tensors, self.reached()))
+        reached = list(compress(flat.tensors, self.reached(flat.tensors)))
         if len(reached) in (0, len(flat.tensors)):
             return self
         return Block(self.function, own := FlatParameters(reached), own.values(), self.random)
@@ -177,6 +188,10 @@ class Block:
             )
         return _own_copy(rows)
 
+    def distrust_factors(self) -> None:
+        """Drop those that were taken on trust. The next ones are checked at once."""
+        self._factors = self.doubts = None
+
     def factors(self) -> Factors | None:
         """Return J in factors, or `None` if it has no such form or too few rows to gain by one."""
         function = self.function
@@ -185,7 +200,7 @@ class Block:
                 graph = self.walkable()
                 with function.named, function.backward_shield():
                     by_points = PointGraph(graph, self.flat, self.random.seed)
-                    self._factors, function.structure = by_points.factored(function.structure)
+                    self._factors, function.structure = by_points.factored(function.structure, self.doubts)
             except (NoStructure, RuntimeError) as error:
                 raise_if_out_of_memory(error)
                 # A NaN says nothing about the structure, and the step is about to report it.
@@ -209,10 +224,10 @@ def _own_copy(rows: Tensor) -> Tensor:
     return rows.detach().clone() if internals.view_base(rows).is_leaf or not rows.is_contiguous() else rows.detach()
 
 
-def _next_route(function: ConstraintFunction) -> Route | None:
-    if function.route == "func":
+def _next_mode(function: ConstraintFunction) -> Mode | None:
+    if function.mode == "func":
         return "autograd"
-    return "loop" if function.route == "autograd" and function.pointwise else None
+    return "loop" if function.mode == "autograd" and function.pointwise else None
 
 
 class _OutOfReach(Exception):

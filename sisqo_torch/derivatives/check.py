@@ -15,6 +15,7 @@ from sisqo_torch.constraints.structure import CLOSURE, label
 from sisqo_torch.derivatives.block import Block
 from sisqo_torch.derivatives.function import RECOMPUTE
 from sisqo_torch.derivatives.rounding import could_be_rounding, repeat_gaps, rounding_bound
+from sisqo_torch.derivatives.shape import nodes
 
 _WEIGHTINGS = 3
 _MOST_DIRECTIONS = 5
@@ -123,13 +124,7 @@ def _check_recomputed(block: Block, offset: Tensor, w: Tensor, slope: Tensor) ->
 
 def _nodes(graph: Tensor | None) -> set[Any]:
     """The operations behind a tensor."""
-    found: set[Any] = set()
-    stack = [] if graph is None else [graph.grad_fn]
-    while stack:
-        if (node := stack.pop()) is not None and node not in found and node.next_functions:
-            found.add(node)
-            stack += [child for child, _ in node.next_functions]
-    return found
+    return set() if graph is None else {node for node in nodes(graph.grad_fn) if node.next_functions}
 
 
 def _check_forward_product(block: Block, weights: Tensor, direction: Tensor, slopes: Tensor) -> None:

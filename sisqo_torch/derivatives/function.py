@@ -1,7 +1,7 @@
 """One user function, and the route by which it can be differentiated."""
 
 import logging
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from traceback import walk_tb
 from typing import Any, Literal, NamedTuple, TypeVar
@@ -17,6 +17,8 @@ from sisqo_torch.constraints.observed import ObservedConstraint
 from sisqo_torch.constraints.structure import Leaf, join, label, take_apart
 from sisqo_torch.derivatives.isolation import ModuleShield, RandomState
 from sisqo_torch.derivatives.points import Structure
+from sisqo_torch.derivatives.shape import Shape
+from sisqo_torch.flat import FlatParameters
 
 logger = logging.getLogger("sisqo_torch")
 
@@ -25,7 +27,7 @@ RECOMPUTE = (
     "not return a result of the loop's forward pass."
 )
 
-Route = Literal["func", "autograd", "loop"]
+Mode = Literal["func", "autograd", "loop"]
 T = TypeVar("T")
 
 
@@ -92,13 +94,13 @@ class ConstraintFunction:
         self.batch: Any = None  # the one that calls are made on
         self.shapes: list[tuple[int, ...]] = []  # of its value on the first
         has_inputs = isinstance(declaration, Constraint) and declaration.inputs
-        self.route: Route = "func" if has_inputs and self.batches is None else "autograd"
-        self.proven_route: Route | None = None  # the one whose backward pass has run
+        self.mode: Mode = "func" if has_inputs and self.batches is None else "autograd"
+        self.proven_mode: Mode | None = None  # the one whose backward pass has run
         self.batches_rows: bool | None = None  # whether vmap gets J right; not known at first
         self.largest_result: tuple[tuple[Leaf, ...], int] | None = None  # its entries, for a value of that layout
         self.uses_differences = False
         self.checked = False
-        self.is_piecewise_norm: bool | None = None
+        self.shape: Shape | None = None  # once a warning has asked
         self.by_points = self.batches is None  # until its rows prove not to come in factors
         self.structure: Structure | None = None
         self.shield = ModuleShield(unwrap=True)
@@ -140,13 +142,14 @@ class ConstraintFunction:
         return result
 
     @contextmanager
-    def substituted(self, originals: Sequence[Tensor], stand_ins: Sequence[Tensor]) -> Iterator[list[Any]]:
-        """Yield the inputs with `stand_ins` in place of `originals`, and every other parameter detached.
+    def substituted(self, flat: FlatParameters, x: Tensor) -> Iterator[list[Any]]:
+        """Yield the inputs with pieces of `x` in place of the vector's parameters, and untrained ones detached.
 
         `torch.func.functional_call` would do this for one module's `forward` only, and loses the parameters of
         a submodule that is registered twice.
         """
-        by_identity = {id(original): stand_in for original, stand_in in zip(originals, stand_ins, strict=True)}
+        by_identity = {id(tensor): tensor for tensor in flat.outside}
+        by_identity |= zip(map(id, flat.tensors), flat.unflatten(x), strict=True)
         inputs = self.inputs()
         owners = {id(m): m for item in inputs if isinstance(item, nn.Module) for m in item.modules()}
         saved = [(slots, dict(slots)) for slots in map(internals.parameter_slots, owners.values()) if slots]
@@ -199,7 +202,7 @@ class ConstraintFunction:
                 take_apart(result, self.name, [])  # names a wrong type, which vmap would refuse less clearly
             return result
 
-        if self.route != "loop":
+        if self.mode != "loop":
             return torch.vmap(at, randomness="different")(*points)
         return _stack([at(*point) for point in zip(*map(_rows, points), strict=True)])
 

@@ -2,9 +2,8 @@
 
 import itertools
 import math
-from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager, nullcontext
-from functools import partial
+from collections.abc import Sequence
+from contextlib import nullcontext
 
 import torch
 from torch import Tensor
@@ -23,7 +22,6 @@ from sisqo_torch.flat import FlatParameters
 from sisqo_torch.ranks import Ranks, widest_dtype
 
 _MOST_PLAIN_ROWS = 32  # rows that do not come in factors are held whole beside those that do, at a product each
-_LEAST_WORKING_ROWS, _SPARE_ROWS = 128, 3  # the latter for each inequality that presses
 _SEED = 0x515C0  # keeps the constraints' draws apart from those of the small seeds that users pick
 _SEED_STRIDE = 0x9E3779B1  # gives each function its own stream, also in the low 32 bits that the CPU's generator uses
 _STREAM_STRIDE = 0x2545F491  # and each of the user's seeds
@@ -54,10 +52,7 @@ class Linearization:
     ) -> None:
         self.flat, self.ranks, self.x = flat, ranks, flat.values() if x is None else x
         self.products = 0
-        self.units: Tensor | None = None  # of the parameters, where the curvature has measured them
-        self.measured_noise = 0.0  # the norm by which the scaled rows vary from call to call, if that is known
-        self.last_trial: tuple[Tensor, Tensor] | None = None  # of `value_after`: the step and the value
-        self._end: tuple[Tensor, Tensor] | None = None
+        self.reaches_outside = False  # of the flat vector, on some rank; it then serves for nothing else
         self.factors: list[Factors] = []  # one for each block, after `factor`
         self.constraints, self.seed, self.stream, self.estimates = constraints, seed, stream, estimates
         try:
@@ -73,10 +68,9 @@ class Linearization:
         self.row_count = sum(self._sizes)  # over all ranks
         self.eps = max([flat.eps, *(block.eps for block in self.blocks)])
         if ranks.size > 1:
-            rows, self.eps = ranks.read([self.scalar(self.row_count)], [self.scalar(self.eps)])
-            self.row_count = round(rows)
-        self.pressing: Tensor | None = None  # the rows that a step cannot ignore; without limits, all are
-        self.working_count = self.row_count  # those, and the others that are worth having at hand
+            maxima = [self.scalar(self.eps), self.scalar(self.reaches_outside)]
+            rows, self.eps, outside = ranks.read([self.scalar(self.row_count)], maxima)
+            self.row_count, self.reaches_outside = round(rows), bool(outside)
         self.nesting = constraints.declared.nest({block.function.name: block.nesting for block in blocks})
         self.leaves = tuple(leaf for block in blocks for leaf in block.leaves)
 
@@ -91,7 +85,8 @@ class Linearization:
             random = RandomState(self.flat.device, _SEED + seed + index * _SEED_STRIDE + self.stream * _STREAM_STRIDE)
             with function.named:
                 block = Block(function, self.flat, self.x, random)
-                if check and not function.checked and block.c.numel():
+                self.reaches_outside |= bool(block.c.numel()) and block.reaches_outside()
+                if check and not function.checked and block.c.numel() and not self.reaches_outside:
                     function.checked = check_derivatives(block)
             blocks.append(block)
         return blocks
@@ -101,18 +96,6 @@ class Linearization:
             return None
         found = self.constraints.limits_over([block.leaves for block in blocks], self.x)
         return Limits(self.join([pair.lower for pair in found]), self.join([pair.upper for pair in found]))
-
-    def mark_pressing(self, sides: Tensor | None) -> None:
-        """Equalities press, and so do rows that are violated or have a side in the last step's face."""
-        assert self.limits is not None
-        equal = self.limits.equal
-        self.pressing = equal | (self.c != 0)
-        if sides is not None:
-            self.pressing |= sides[: len(equal)] != 0
-        self.pressing = self.ranks.common(self.pressing)
-        if self.row_count > _LEAST_WORKING_ROWS:
-            fixed, count = map(round, self.ranks.read([mask.sum().to(self.x.dtype) for mask in (equal, self.pressing)]))
-            self.working_count = min(fixed + max(_SPARE_ROWS * (count - fixed), _LEAST_WORKING_ROWS), self.row_count)
 
     def again(self, bends: bool = True) -> "Linearization":
         """Linearize at what the parameters hold now, with the same draws. Without `bends`, estimates stay linear."""
@@ -129,15 +112,15 @@ class Linearization:
         return self.row_count > copies * sum(len(block.c) for block in self.estimates)
 
     @property
-    def x_in_units(self) -> Tensor:
-        return self.x if self.units is None else self.x / self.units
+    def exact_blocks(self) -> list[Block]:
+        return [block for block in self.blocks if isinstance(block, Block)]
 
-    def reached(self) -> tuple[bool, ...]:
-        """Which parameters the rows of any rank depend on. An estimate is taken to depend on all."""
-        found = [[bool(self.estimates)] * len(self.flat.tensors)]
+    def reached(self) -> list[bool]:
+        """Which parameters the exact rows of any rank depend on."""
+        found = [[False] * len(self.flat.tensors)]
         with self.ranks.together():
-            found += [block.reached() for block in self.blocks if isinstance(block, Block)]
-        return tuple(map(bool, self.ranks.agree(*map(any, zip(*found, strict=True)))))
+            found += [block.reached(self.flat.tensors) for block in self.exact_blocks]
+        return list(map(bool, self.ranks.agree(*map(any, zip(*found, strict=True)))))
 
     def spans(self) -> list[tuple[Block | EstimatedBlock, slice]]:
         ends = [0, *itertools.accumulate(self._sizes)]
@@ -215,6 +198,8 @@ class Linearization:
 
     def by_block(self, chosen: Tensor) -> list[tuple[slice, Tensor]]:
         """Split ascending rows into each block's stretch of them, and their places in that block."""
+        if len(self.blocks) == 1:
+            return [(slice(None), chosen)]
         firsts = [0, *itertools.accumulate(self._sizes)]
         ends = torch.searchsorted(chosen, chosen.new_tensor(firsts)).tolist()
         return [(part, chosen[part] - first) for first, part in zip(firsts, map(slice, ends, ends[1:]), strict=False)]
@@ -223,7 +208,7 @@ class Linearization:
         """Return this rank's rows of J, or those at these ascending positions."""
         self.products += len(self.c if chosen is None else chosen)
         with self.ranks.together():
-            if chosen is None or len(chosen) == len(self.c):
+            if chosen is None:
                 pieces = [block.dense() for block in self.blocks]
             else:
                 parts = zip(self.blocks, self.by_block(chosen), strict=True)
@@ -252,25 +237,27 @@ class Linearization:
         most, structured = self.ranks.agree(others, any(found))
         return found if structured and most <= _MOST_PLAIN_ROWS else None
 
-    def end_of(self, step: Tensor) -> Tensor:
-        """Return x + step, within the bounds. Asked twice in a row, it gives the same tensor."""
-        if self._end is None or self._end[0] is not step:
-            self._end = step, self.flat.inside(self.x + step)
-        return self._end[1]
+    def trust_factors(self) -> None:
+        """Put off the check of their structure, which would take a read of its own, until `doubt` is read."""
+        for block in self.exact_blocks:
+            block.doubts = []
 
-    def value_after(self, step: Tensor) -> Tensor:
-        self.last_trial = step, self._values(partial(self.flat.visiting_after, step, self.x), lambda: self.x + step)
-        return self.last_trial[1]
+    def doubt(self) -> list[Tensor]:
+        """Flags for a read, of which one is set if the factors are wrong. Every rank has equally many."""
+        doubts = [flag for block in self.exact_blocks for flag in block.doubts or ()]
+        return doubts if self.ranks.size == 1 else [sum(doubts, self.scalar(0))]
+
+    def distrust_factors(self) -> None:
+        self.factors = []
+        for block in self.exact_blocks:
+            block.distrust_factors()
 
     def value_at(self, point: Tensor) -> Tensor:
-        return self._values(partial(self.flat.visiting, point, self.x), lambda: point)
-
-    def _values(self, visit: Callable[[], AbstractContextManager[None]], point: Callable[[], Tensor]) -> Tensor:
-        """They are NaN outside the domain, also of a function that raises there."""
+        """The values are NaN outside the domain, also of a function that raises there."""
 
         def there() -> Tensor:
-            with visit() if len(self.blocks) > len(self.estimates) else nullcontext():
-                return self.join([b.value_here() if isinstance(b, Block) else b.value_at(point()) for b in self.blocks])
+            with self.flat.visiting(point, self.x) if len(self.blocks) > len(self.estimates) else nullcontext():
+                return self.join([b.value_here() if isinstance(b, Block) else b.value_at(point) for b in self.blocks])
 
         try:
             values = within_domain(there, lambda: [block.value_at(self.x) for block in self.blocks])

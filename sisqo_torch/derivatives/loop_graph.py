@@ -7,23 +7,9 @@ import torch
 from torch import Tensor
 
 from sisqo_torch import space
+from sisqo_torch.derivatives.shape import LINEAR, nodes, operation
 
-_ROW_BY_ROW = {
-    "Div",
-    "Add",
-    "Sub",
-    "Rsub",
-    "Mul",
-    "Neg",
-    "Abs",
-    "Pow",
-    "Stack",
-    "Cat",
-    "View",
-    "Select",
-    "Slice",
-    "Where",
-}
+_ROW_BY_ROW = {*LINEAR, "Abs", "Pow", "Slice", "Where"}
 
 
 class Force(torch.autograd.Function):
@@ -42,14 +28,9 @@ class Force(torch.autograd.Function):
 
 def shield_absent_rows(values: Tensor) -> None:
     """Keep a sum over a count from sending 0/0 back into the model when its group is absent."""
-    pending, found = [values.grad_fn], []
-    while pending:
-        node = pending.pop()
-        if node is not None and node not in found and node.name().partition("Backward")[0] in _ROW_BY_ROW:
-            found.append(node)
-            if not node.name().startswith("Div"):
-                pending += [child for child, _ in node.next_functions]
-    if any(node.name().startswith("Div") for node in found):
+    reached = nodes(values.grad_fn, lambda node: operation(node) in _ROW_BY_ROW - {"Div"})
+    found = [node for node in reached if operation(node) in _ROW_BY_ROW]
+    if any(operation(node) == "Div" for node in found):
         for node in found:
             node.register_hook(_without_nan)
 
@@ -60,14 +41,8 @@ def _without_nan(gradients: tuple[Tensor | None, ...], _: object) -> tuple[Tenso
 
 def needs_backward(values: Tensor, parameters: Sequence[Tensor]) -> bool:
     """Whether `autograd.grad` would miss parameters, as it does under FSDP and under reentrant checkpointing."""
-    pending, seen = [values.grad_fn], set()
-    while pending:
-        if (node := pending.pop()) is not None and node not in seen:
-            if node.name() == "CheckpointFunctionBackward":
-                return True
-            seen.add(node)
-            pending += [child for child, _ in node.next_functions]
-    return any(map(space.is_sharded, parameters))
+    is_reentrant = any(operation(node) == "CheckpointFunction" for node in nodes(values.grad_fn))
+    return is_reentrant or any(map(space.is_sharded, parameters))
 
 
 def transposed(values: Tensor, w: Tensor, parameters: Sequence[Tensor], by_backward: bool) -> Sequence[Tensor | None]:

@@ -40,10 +40,13 @@ class PointGraph:
         self._signature: list[object] = [len(rows), flat.sizes, flat.device, flat.dtype, *self._found.others]
         self._signature += [(*use[:2], None if use.inputs is None else use.inputs.shape) for use in self._found.uses]
 
-    def factored(self, known: Structure | None) -> tuple[Factors, Structure]:
-        """Return J, checked. `known` is tried first."""
+    def factored(self, known: Structure | None, doubts: list[Tensor] | None = None) -> tuple[Factors, Structure]:
+        """Return J, checked. `known` is tried first.
+
+        Given `doubts`, it is taken on trust, and they gain a flag that is set if it no longer holds.
+        """
         fits = known is not None and known.signature == self._signature
-        if known is None or not (fits and (factors := self._factors(known))):
+        if known is None or not (fits and (factors := self._factors(known, None if known.unproven else doubts))):
             factors = self._factors(known := self._structure())
         if factors is None:
             raise NoStructure("its rows by points disagree with Jᵀw")
@@ -69,7 +72,7 @@ class PointGraph:
         terms = {parameter: _by_row(torch.cat(pieces), len(like)) for parameter, pieces in owners.items()}
         return Structure(self._signature, colours, terms, list(terms))
 
-    def _factors(self, structure: Structure) -> Factors | None:
+    def _factors(self, structure: Structure, doubts: list[Tensor] | None = None) -> Factors | None:
         """Return `None` unless every point still feeds the row that `structure` says, and no other."""
         powers, faults = random_powers(self._rows, self._seed), []
         sides: dict[int, tuple[list[Tensor], list[Tensor]]] = {parameter: ([], []) for parameter in structure.terms}
@@ -82,7 +85,10 @@ class PointGraph:
                 sides[parameter][not cotangent_first].append(cotangents[layer])
                 if inputs is not None:
                     sides[parameter][cotangent_first].append(inputs)
-        if torch.cat(faults).any():
+        is_faulty = (torch.cat(faults) if len(faults) > 1 else faults[0]).any()
+        if doubts is not None:
+            doubts.append(is_faulty)
+        elif is_faulty:
             return None
         starts = [0, *itertools.accumulate(self._flat.sizes)]
         parts: list[Plain | Outer] = [*self._other_columns(starts)]

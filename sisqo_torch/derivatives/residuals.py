@@ -9,7 +9,7 @@ from torch import Tensor
 from sisqo_torch.constraints.structure import CLOSURE
 from sisqo_torch.derivatives.constraint_set import ConstraintSet
 from sisqo_torch.derivatives.linearization import Linearization
-from sisqo_torch.derivatives.violations import measure_violations
+from sisqo_torch.derivatives.violations import Violations
 from sisqo_torch.flat import FlatParameters
 from sisqo_torch.ranks import Ranks
 
@@ -57,7 +57,8 @@ class Residuals:
             check_same_batch(Linearization(self._rows, flat, ranks, seed, x=x))
             self._checked = True
         here = Linearization(self._rows, flat, ranks, seed, x=x, check=check)
-        measure_violations(here)  # names a tensor that is not finite, at the next read
+        here.trust_factors()
+        Violations(here)  # names a tensor that is not finite, at the next read
         if not here.row_count:
             raise ValueError("The closure returned no residuals.")
         return here

@@ -1,11 +1,10 @@
 """Values and Jacobians of an `ExpectedConstraint` on its batches, pooled over the ranks."""
 
-from typing import NamedTuple
-
 import torch
 from torch import Tensor
 
 from sisqo_torch.constraints.batches import size_of
+from sisqo_torch.constraints.filters import Mean, Sample
 from sisqo_torch.constraints.structure import Leaf, label
 from sisqo_torch.derivatives.block import Block
 from sisqo_torch.derivatives.check import check_derivatives
@@ -16,24 +15,6 @@ from sisqo_torch.ranks import Ranks
 
 MOST_MISSES = 500  # batches in a row; a group that is rarer than this cannot be followed
 _MULTIPLIER, _MODULUS = 0x9E3779B1, 2**63
-
-
-class Sample(NamedTuple):
-    """Each row's figures times their weight, which is the batch's size, or 0 where they are not finite."""
-
-    weight: Tensor
-    value: Tensor
-    change: Tensor  # of the value on this batch, since an earlier point
-    jacobian_weight: Tensor
-    jacobian: Tensor
-
-
-class Mean(NamedTuple):
-    value: Tensor
-    variance: Tensor  # of `value`
-    weight: Tensor
-    size: Tensor  # of the largest batch
-    jacobian: Tensor
 
 
 class Sampler:
@@ -75,44 +56,17 @@ class Sampler:
         jacobian = (jacobian * row_weight[:, None]).nan_to_num_(0.0, 0.0, 0.0)
         return Sample._make([*self.ranks.pooled(rows), self.ranks.pooled(jacobian)])
 
-    def extended(self, sample: Sample, earlier: Tensor, count: int) -> Sample:
-        """Add the values and changes of that many more batches."""
-        function, last = self.function, self.function.batch
-
-        def values() -> Tensor:
-            rows = []
-            for batch in batches:
-                function.batch = batch
-                value = function.call(function.inputs(), self.x)
-                self._check_shapes(value.leaves)
-                rows.append(value.rows.detach().clone())
-            function.batch = last
-            return torch.stack(rows)
-
-        with self.ranks.together(), function.named:
-            assert function.batches is not None
-            with self._random():
-                batches = [function.batches.draw(self.flat.device) for _ in range(count)]
-            now = function.isolated(random := self._random(), values)
-            with self.flat.visiting(earlier, self.x):
-                change = now - function.isolated(random, values)
-        self._refuse_infinite(now)
-        weight = self.x.new_tensor([[size_of(batch)] for batch in batches]) * change.isfinite()
-        sums = torch.stack([weight, now * weight, change * weight]).nan_to_num_(0.0, 0.0, 0.0).sum(1)
-        weight, value, change = self.ranks.pooled(sums).add_(torch.stack(sample[:3]))
-        return sample._replace(weight=weight, value=value, change=change)
-
     def _refuse_infinite(self, values: Tensor) -> None:
         """NaN marks a group that is absent, but a batch that overflows is the very one that the mean must count."""
 
-        def receive(any_infinite: float) -> None:
+        def check(any_infinite: float) -> None:
             if any_infinite:
                 raise ValueError(
                     f"{label(self.function.name)} is infinite on a batch, so it has no mean to limit. Write it so that "
                     "it cannot overflow, as with logsumexp, and return NaN for a group that is absent."
                 )
 
-        self.ranks.later([values.isinf().any().to(values.dtype)], receive)
+        self.ranks.request(maxima=[values.isinf().any()], check=check)
 
     def _check_shapes(self, leaves: tuple[Leaf, ...]) -> None:
         function, shapes = self.function, [leaf.shape for leaf in leaves]
@@ -161,7 +115,7 @@ class EstimatedBlock:
     def __init__(self, sample: Block, x: Tensor, c: Tensor, variance: Tensor, jacobian: Tensor) -> None:
         self.function, self.leaves, self.nesting, self.eps = sample.function, sample.leaves, sample.nesting, sample.eps
         self.sample, self._x, self.c, self.variance, self.jacobian = sample, x, c, variance, jacobian
-        self.blur = torch.zeros_like(c)  # see `ValueFilter`
+        self.variance_per_move: Tensor | float = 0.0  # see `ValueFilter`
         self.batch_error: Tensor | None = None  # the last batch's Jacobian less the estimate
 
     def apply(self, v: Tensor) -> Tensor:

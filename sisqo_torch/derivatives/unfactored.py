@@ -1,23 +1,39 @@
 """The general route to rows of J: a backward pass for each, batched by `vmap` where that works."""
 
 import warnings
-from typing import TYPE_CHECKING
+from collections.abc import Callable
+from typing import Protocol
 
 import torch
 from torch import Tensor
 
-from sisqo_torch.derivatives.function import raise_if_out_of_memory
+from sisqo_torch.constraints.structure import Leaf
+from sisqo_torch.derivatives.function import ConstraintFunction, raise_if_out_of_memory
+from sisqo_torch.derivatives.isolation import RandomState
 from sisqo_torch.derivatives.pullback import AutogradPullback
 from sisqo_torch.derivatives.tracing import EachResult
-
-if TYPE_CHECKING:
-    from sisqo_torch.derivatives.block import Block
+from sisqo_torch.flat import FlatParameters
 
 _ROWS_PER_BATCH = 64
 _ENTRIES_PER_BATCH = 2**22
 
 
-def unfactored_rows(block: "Block", chosen: Tensor | None) -> Tensor:
+class Linearized(Protocol):
+    """One function at one point."""
+
+    function: ConstraintFunction
+    flat: FlatParameters
+    random: RandomState
+    x: Tensor
+    c: Tensor
+    leaves: tuple[Leaf, ...]
+    eps: float
+    pullback: Callable[[Tensor, bool], Tensor]
+
+    def transpose(self, w: Tensor) -> Tensor: ...
+
+
+def unfactored_rows(block: Linearized, chosen: Tensor | None) -> Tensor:
     """Return J, or these rows of it."""
     function = block.function
     if function.batches_rows is not False and len(block.c if chosen is None else chosen) > 1:
@@ -33,11 +49,11 @@ def unfactored_rows(block: "Block", chosen: Tensor | None) -> Tensor:
     return torch.stack([block.transpose(row) for row in _identity(block, chosen)])
 
 
-def _batched(block: "Block", chosen: Tensor | None) -> Tensor:
+def _batched(block: Linearized, chosen: Tensor | None) -> Tensor:
     function = block.function
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", message=".*performance drop")
-        by_points = function.pointwise and function.route == "func" and chosen is None
+        by_points = function.pointwise and function.mode == "func" and chosen is None
         matrix = _by_points(block) if by_points else _by_rows(block, chosen)
     if function.batches_rows is None:  # vmap gets some operations wrong without a word, cdist among them
         w = torch.arange(1, len(matrix) + 1, dtype=block.c.dtype, device=block.c.device).sin_()
@@ -48,12 +64,12 @@ def _batched(block: "Block", chosen: Tensor | None) -> Tensor:
     return matrix
 
 
-def _identity(block: "Block", chosen: Tensor | None) -> Tensor:
+def _identity(block: Linearized, chosen: Tensor | None) -> Tensor:
     rows = torch.arange(len(block.c), device=block.c.device)
     return ((rows if chosen is None else chosen)[:, None] == rows).to(block.c.dtype)
 
 
-def _largest_result(block: "Block") -> int:
+def _largest_result(block: Linearized) -> int:
     """Each row of a batch has its own cotangent of every intermediate result, and holds two at a time."""
     function = block.function
     if function.largest_result is None or function.largest_result[0] != block.leaves:
@@ -68,7 +84,7 @@ def _largest_result(block: "Block") -> int:
     return function.largest_result[1]
 
 
-def _by_rows(block: "Block", chosen: Tensor | None = None) -> Tensor:
+def _by_rows(block: Linearized, chosen: Tensor | None = None) -> Tensor:
     batch = max(1, min(_ROWS_PER_BATCH, _ENTRIES_PER_BATCH // max(len(block.x), 2 * _largest_result(block))))
     one_row = block.pullback.batchable if isinstance(block.pullback, AutogradPullback) else block.transpose
     weights = _identity(block, chosen)
@@ -78,11 +94,11 @@ def _by_rows(block: "Block", chosen: Tensor | None = None) -> Tensor:
     return matrix
 
 
-def _by_points(block: "Block") -> Tensor:
+def _by_points(block: Linearized) -> Tensor:
     function, flat = block.function, block.flat
 
     def rows(x: Tensor, *point: Tensor) -> Tensor:
-        with function.substituted(flat.tensors, flat.unflatten(x)) as inputs:
+        with function.substituted(flat, x) as inputs:
             return function.lay_out(function.fn(inputs[0], *point), x).rows
 
     points = function.inputs()[1:]

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
 
 import torch
 
@@ -13,33 +12,32 @@ from sisqo_torch.linalg.system import NotFinite
 from sisqo_torch.ranks import ALONE, largest
 
 
-def measure_violations(here: Linearization) -> dict[str, Any]:
-    """Return a dict that the next read fills with the largest |c| overall, and in this rank's rows by name.
+class Violations:
+    """The largest |c| overall, and in this rank's rows by name. The next read raises if a value is not finite."""
 
-    That read raises if a value is not finite.
-    """
-    leaves, ranks = here.leaves, here.ranks
-    found: dict[str, Any] = {}
+    def __init__(self, here: Linearization) -> None:
+        self._here, leaves, ranks = here, here.leaves, here.ranks
+        pieces = (here.c,) if len(leaves) == 1 else here.c.split_with_sizes([leaf.size for leaf in leaves])
+        # Shards may have different tensors, so each reads its own.
+        own = ALONE if ranks.sharded else ranks
+        self._by_leaf = own.request(maxima=[largest(piece) for piece in pieces], check=self._check)
+        self._overall = ranks.request(maxima=[largest(here.c)]) if ranks.sharded else self._by_leaf
 
-    def receive(*values: float) -> None:
-        found["violations"] = {leaf.name or "constraint": v for leaf, v in zip(leaves, values, strict=True)}
-        found["violations"] |= {name or "constraint": 0.0 for name in here.constraints.bounds.named}
-        found["violation"] = max(values, default=0.0)
-        for leaf, value in zip(leaves, values, strict=True):
+    def _check(self, *values: float) -> None:
+        for leaf, value in zip(self._here.leaves, values, strict=True):
             if not math.isfinite(value):
-                ranks.defer(ValueError(f"{label(leaf.name)} is not finite (NaN or inf) at the current parameters."))
+                error = ValueError(f"{label(leaf.name)} is not finite (NaN or inf) at the current parameters.")
+                (self._here.ranks if self._here.ranks.sharded else ALONE).defer(error)
 
-    pieces = (here.c,) if len(leaves) == 1 else here.c.split_with_sizes([leaf.size for leaf in leaves])
-    (ranks if ranks.size == 1 else ALONE).later([largest(piece) for piece in pieces], receive)
-    if ranks.size > 1:
-        (found["violation"],) = ranks.read(maxima=[here.scalar(found["violation"])])
-    return found
+    @property
+    def largest(self) -> float:
+        return max(self._overall.values, default=0.0)
 
-
-def largest_violation(here: Linearization) -> float:
-    found = measure_violations(here)
-    here.ranks.read()
-    return found["violation"]
+    @property
+    def by_name(self) -> dict[str, float]:
+        names = (leaf.name or "constraint" for leaf in self._here.leaves)
+        found = dict(zip(names, self._by_leaf.values, strict=True))
+        return found | {name or "constraint": 0.0 for name in self._here.constraints.bounds.named}
 
 
 @contextmanager

@@ -1,1 +1,1 @@
-"""How J is held and preconditioned, and how the two solves are posed with it."""
+"""J as a scaled operator: a dense matrix, products with a sample of its rows, or products alone."""

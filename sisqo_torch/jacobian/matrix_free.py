@@ -1,63 +1,85 @@
-"""J as exact products, preconditioned by a sketch once the solves prove slow."""
+"""J as exact products. Slow solves get a Nyström preconditioner (Frangella, Tropp and Udell, 2023).
+
+That is the leading eigenpairs of CCᵀ, for C = J times random signs. It works on the rows, whose leading singular
+vectors change slowly, so one sketch serves many steps.
+"""
+
+import math
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from sisqo_torch.curvature.base import Variables
 from sisqo_torch.derivatives.linearization import Linearization
-from sisqo_torch.jacobian.products import ScaledProducts
-from sisqo_torch.jacobian.route import CACHED, Held, Route
-from sisqo_torch.jacobian.sketch import Sketch
-from sisqo_torch.linalg.spectral import Spectrum
-from sisqo_torch.state import Kept
+from sisqo_torch.jacobian.products import ScaledProducts, WorkingRows
+from sisqo_torch.linalg.spectral import leading_eigenpairs
+from sisqo_torch.linalg.system import NotFinite
+from sisqo_torch.state import Part
 
-_FIRST_PROBES, _PROBES = 16, 4  # for the rows' lengths: to a third at first, and then averaged over refreshes
-_FREE_ITERATIONS = 8  # per step: the solves take about as many with a new sketch
+_LEAST_SIZE = 32
 
 
-class MatrixFree(Route):
-    name = reported = "matrix_free"
+@dataclass
+class MatrixFree(Part):
+    LIFETIME = 20  # steps between estimates of the rows' lengths,
+    FIRST_PROBES, PROBES = 16, 4  # which are good to a third at first, and then averaged
+    FREE_ITERATIONS = 8  # per step: the solves take about as many with a new sketch
+    OVERSAMPLING = 3  # columns for each eigenpair that is kept
+    FLAT = 10.0  # a spectrum that spans less is not worth applying, and μ may fall as much while a sketch is in use
 
-    row_norms = Kept[Tensor | None]("row_norms", None, *CACHED)
-    wasted = Kept("wasted_iterations", 0, "route")
+    row_norms: Tensor | None = None
+    eigenpairs: tuple[Tensor, Tensor] | None = None
+    size: int = _LEAST_SIZE  # of the sketch
+    wasted: int = 0  # iterations that a new preconditioner would have saved
 
     @property
     def is_slow(self) -> bool:
-        """Whether the iterations that a new preconditioner would have saved have added up to its cost."""
-        return self.preconditions and 2 * self.wasted >= Sketch(self.state).size
+        """Whether those have added up to its cost."""
+        return 2 * self.wasted >= self.size
 
-    def is_due(self, here: Linearization) -> bool:
-        sketch = Sketch(self.state)  # one that is not yet slow is kept until it has cost a product per step
-        return self.is_slow or (self.age or 0) >= max(self.lifetime, 0 if sketch.eigenpairs is None else sketch.size)
+    @property
+    def lifetime(self) -> int:
+        """A sketch is kept until it has cost a product per step."""
+        return max(self.LIFETIME, 0 if self.eigenpairs is None else self.size)
 
-    def current(self, here: Linearization, variables: Variables, rates: tuple[float, ...]) -> Held:
-        here.prepare_apply()
-        return super().current(here, variables, rates)
+    def measure_rows(self, unscaled: ScaledProducts, generator: torch.Generator) -> Tensor:
+        squares = unscaled.mean_squares(self.FIRST_PROBES if self.row_norms is None else self.PROBES, generator)
+        if self.row_norms is not None:  # average the noise away, but follow a row that has really changed
+            squares.lerp_(self.row_norms.square().clamp(squares / 30, squares * 30), 0.75)
+        self.row_norms = squares.sqrt_()
+        return self.row_norms
 
-    def refresh(self, here: Linearization, variables: Variables) -> None:
-        generator, sketch = torch.Generator(here.x.device).manual_seed(here.seed), Sketch(self.state)
-        if self.row_scaling is not None:
-            unscaled = ScaledProducts(here, variables if self.measures_mixed_rows else Variables(variables.scale), None)
-            count, squares = _FIRST_PROBES if self.row_norms is None else _PROBES, torch.zeros_like(here.c)
-            for _ in range(count):
-                squares.add_(unscaled.probe(generator).square_(), alpha=1 / count)
-            if self.row_norms is not None:  # average the noise away, but follow a row that has really changed
-                squares.lerp_(self.row_norms.square().clamp(squares / 30, squares * 30), 0.75)
-            self.row_norms = norms = squares.sqrt_()
-            self.row_scale = self.row_scaling(norms, here)
-        if self.is_slow or sketch.eigenpairs is not None:
-            jacobian = ScaledProducts(here, variables, self.row_scale)
-            sketch.renew(jacobian, generator, self.damping, self.options.memory_budget)
-        self.wasted = 0
+    def sketch(
+        self, jacobian: ScaledProducts, working: WorkingRows, generator: torch.Generator, damping: float, budget: int
+    ) -> None:
+        here = jacobian.linearization
+        self.size = size = min(self._wanted_size(here, damping), self._affordable_size(here, budget))
+        self.eigenpairs = None
+        if size < 2 * self.OVERSAMPLING:
+            return
+        columns = here.c.new_empty(size, len(here.c))
+        for column in columns:
+            torch.mul(jacobian.probe(generator), size**-0.5, out=column)
+        columns = columns if working.mask is None else columns.mul_(working.mask)
+        if not math.isfinite(here.ranks.read([columns.sum()])[0]):
+            raise NotFinite
+        spectrum = leading_eigenpairs(columns.T, min(size // self.OVERSAMPLING, here.row_count), here.ranks)
+        least, most = here.ranks.read(maxima=[spectrum.values[0], spectrum.values[-1]])
+        self.eigenpairs = (spectrum.vectors, spectrum.values) if most > self.FLAT * least else None
 
-    def held(self, here: Linearization, variables: Variables) -> Held:
-        held = Held(ScaledProducts(here, variables, self.row_scale), variables, here.x.dtype)
-        if (eigenpairs := Sketch(self.state).eigenpairs) is None:
-            return held
-        spectrum = Spectrum(*eigenpairs)
-        return held._replace(inverse=lambda mu: spectrum.deflation(mu, here.ranks), preconditioner="nystrom")
+    def _wanted_size(self, here: Linearization, damping: float) -> int:
+        """Grow until the eigenvalues reach down to the damping."""
+        if self.eigenpairs is None:
+            return max(self.size, _LEAST_SIZE)
+        values = self.eigenpairs[1]
+        (count,) = here.ranks.read(maxima=[(values > damping / self.FLAT).sum()])
+        return 2 * self.size if count == len(values) else self.OVERSAMPLING * int(count) + _LEAST_SIZE
 
-    def learn(self, iterations: int, c_norm: float, damping: float) -> None:
-        super().learn(iterations, c_norm, damping)
-        limit = self.options.max_krylov_iterations or _FREE_ITERATIONS
-        self.wasted += max(iterations - min(_FREE_ITERATIONS, limit), 0)
+    def _affordable_size(self, here: Linearization, budget: int) -> int:
+        """Size s takes C, the old and the new eigenvectors in float64, and 32s² bytes to factor CᵀC."""
+        rows = here.row_count / (here.ranks.size if here.ranks.sharded else 1)
+        linear = rows * (here.x.itemsize + 16 / self.OVERSAMPLING)
+        return min(int((math.sqrt(linear**2 + 128 * budget) - linear) / 64), self.OVERSAMPLING * here.row_count)
+
+    def learn(self, iterations: int, limit: int | None) -> None:
+        self.wasted += max(iterations - min(self.FREE_ITERATIONS, limit or self.FREE_ITERATIONS), 0)

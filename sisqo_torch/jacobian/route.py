@@ -1,95 +1,230 @@
-"""What a way of holding J provides, and what all of them share: when to refresh, and how rows are scaled."""
+"""Chooses how J is held, and when it is formed anew. Choices depend on sizes and counts alone, so runs repeat."""
 
 import math
-from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
-from typing import ClassVar, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import torch
 from torch import Tensor
 
-from sisqo_torch.curvature.base import Variables
 from sisqo_torch.derivatives.linearization import Linearization
-from sisqo_torch.jacobian.row_scaling import RowScaling, by_one_factor, each_to_unit_length
-from sisqo_torch.linalg.ridge import RowSample
+from sisqo_torch.derivatives.rows import row_sizes
+from sisqo_torch.jacobian import row_scaling
+from sisqo_torch.jacobian.dense import FEW_ROWS, Dense, dense_bytes
+from sisqo_torch.jacobian.matrix_free import MatrixFree
+from sisqo_torch.jacobian.products import Preconditioner, ScaledJacobian, ScaledProducts, Variables, WorkingRows
+from sisqo_torch.jacobian.sample_form import SampleForm, sample_form
+from sisqo_torch.jacobian.sampled_rows import LEAST_ROWS, SampledRows
+from sisqo_torch.linalg.spectral import Spectrum
 from sisqo_torch.linalg.system import Operator
 from sisqo_torch.options import Options
-from sisqo_torch.report import Preconditioner
-from sisqo_torch.state import Kept, Part, State, Tie
-from sisqo_torch.step.parts import Products
+from sisqo_torch.ranks import Reading
+from sisqo_torch.state import CACHED, Part, kept, part
 
-CACHED: tuple[Tie, ...] = ("rows", "parameters", "dtype", "route")
-
-_RATE_CHANGE = 0.05  # of a group's lr over the largest, past which the scaled J is another matrix
-_ITERATION_MEMORY = 0.8  # about five steps
+JacobianChoice = Literal["auto", "dense", "matrix_free"]
+PreconditionerChoice = Literal["auto"] | Operator | None
+Name = Literal["dense", "sampled_rows", "matrix_free"]
 
 
-class Held(NamedTuple):
-    """The scaled J as the solves see it."""
+class Needs(NamedTuple):
+    """The user's arguments, and what an optimizer knows about its own H and rows."""
 
-    jacobian: Products
-    variables: Variables  # those that it is scaled with, which may be older than this step's
-    dtype: torch.dtype
-    age: int = 0
-    gram: Tensor | None = None  # JJᵀ
-    inverse: Callable[[float], Operator] | None = None  # μ ↦ (JJᵀ + μI)⁻¹, approximately
-    preconditioner: Preconditioner | None = None
-    sample: RowSample | None = None
-
-
-def same_rates(old: tuple[float, ...], new: tuple[float, ...]) -> bool:
-    return old == new or (len(old) == len(new) and all(map(partial(math.isclose, rel_tol=_RATE_CHANGE), old, new)))
-
-
-class Route(Part):
-    """What it keeps serves at most `lifetime` steps. With `preconditions`, it may build a preconditioner."""
-
-    name: ClassVar[str]  # in checkpoints
-    reported: ClassVar[Literal["dense", "matrix_free"]]
-    measures_mixed_rows = True  # the rows' lengths are taken after `Variables.mixing`
-
-    age = Kept[int | None]("jacobian_age", None, *CACHED)  # `None` calls for a refresh
-    rates = Kept[tuple[float, ...]]("jacobian_relative_rates", (), *CACHED)
-    row_scale = Kept[Tensor | None]("row_scale", None, *CACHED)
-    iterations = Kept("mean_krylov_iterations", 0.0, *CACHED)
-    damping = Kept("last_damping", 0.0)
-
-    def __init__(self, state: State, options: Options, lifetime: int, preconditions: bool) -> None:
-        super().__init__(state)
-        self.options, self.lifetime, self.preconditions = options, lifetime, preconditions
-        self.row_scaling: RowScaling | None = (
-            each_to_unit_length if options.row_scaling else by_one_factor if options.damping else None
-        )
-
-    def is_due(self, here: Linearization) -> bool:
-        return (self.age or 0) >= self.lifetime
-
-    def refresh(self, here: Linearization, variables: Variables) -> None:
-        """Compute `row_scale`, and whatever else is kept over steps."""
-        raise NotImplementedError
-
-    def held(self, here: Linearization, variables: Variables) -> Held:
-        raise NotImplementedError
+    jacobian: JacobianChoice
+    preconditioner: PreconditionerChoice
+    options: Options
+    reuse: int = 1  # the most steps that a dense J may serve
+    is_diagonal: bool = True  # scaling the variables makes H a multiple of I
+    is_factored: bool = False  # H comes from a new factorization at each step, which outweighs a dense J
+    is_rough: bool = False  # a nearby scale of the variables serves as well
+    resists_growth: bool = False  # of a row, through which a network in training could escape it
+    overlap: bool = False  # the rows are far from independent, so the solves will be slow once μ has fallen
+    weights: Tensor | None = None  # on the rows, after their scaling
 
     @property
-    def stays_close(self) -> bool:
-        """Whether a J from an earlier step is expected to serve this step and the next."""
-        return False
+    def preconditions(self) -> bool:
+        return self.preconditioner == "auto" and self.options.fast_solves
 
-    def is_stale(self, drift: float | None, c_norm: float, noise: float) -> bool:
-        """Judge a J from an earlier step. `drift` is its error in Jᵀy over ‖y‖, if that was measured."""
-        return False
+
+class Survey(NamedTuple):
+    """What the step's first read tells about a J that was taken on trust."""
+
+    working: WorkingRows
+    faults: Reading  # whether its factors are wrong
+    counts: Reading  # the equalities, the working rows, and those of them that it lacks
+    rank: Reading  # that of `SampledRows`
+
+
+@dataclass
+class Route(Part):
+    CHEAP_PRODUCTS = 32  # a dense J that costs no more than this per step beats any matrix-free solve
+    CHEAP_ENTRIES = 2**22  # past this, a pass over the matrix costs more than a product from the graph
+    MOST_DENSE_BYTES = 2**32  # that "dense" may take beyond the budget
+    MOST_DENSE_ROWS = 2048  # past this the O(m³) factorization dominates
+    LEAST_CAPACITY, CAPACITY_PER_ROW = 128, 3  # the latter for each inequality in the working set
+    RATE_CHANGE = 0.05  # of a group's lr over the largest, past which the scaled J is another matrix
+    MOST_DRIFT = 0.3  # of a kept J from the exact one, along y; beyond it the multipliers follow the wrong matrix
+    MOST_GROWTH, FADING = 2.0, 0.7  # of ‖c‖ over its fading maximum: normal steps with the kept J then do harm
+    MEMORY = 0.8  # of the counts of iterations: about five steps
+
+    name: Name | None = None
+    damping: float = 0.0  # the last step's
+    counts: tuple[int, int] | None = kept(None, "rows")  # the equalities, and the working rows
+    first_lengths: Tensor | None = kept(None, *CACHED)
+    age: int | None = kept(None, *CACHED)  # `None` calls for a refresh
+    rates: tuple[float, ...] = kept((), *CACHED)
+    row_scale: Tensor | None = kept(None, *CACHED)
+    iterations: float = kept(0.0, *CACHED)  # per step, lately
+    recent_norm: float = kept(0.0, *CACHED)  # of c
+    dense: Dense = part(Dense, *CACHED)
+    sampled: SampledRows = part(SampledRows, *CACHED)
+    matrix_free: MatrixFree = part(MatrixFree, *CACHED)
+
+    def jacobian(
+        self, here: Linearization, variables: Variables, rates: tuple[float, ...], sides: Tensor | None, needs: Needs
+    ) -> tuple[ScaledJacobian, Survey]:
+        """`rates` are the groups' relative ones, and `sides` the last step's active set."""
+        working, counts = self._working_rows(here, sides)
+        form, options, rank = self._choose(here, working, needs), needs.options, []
+        variables = variables if form is None else variables._replace(scale=form.fitted(variables.scale))
+        if self.name == "matrix_free":
+            here.prepare_apply()
+        if here.row_count and self._is_due(working, rates, needs):
+            self._refresh(here, variables, working, needs)
+            self.age, self.rates, self.recent_norm = 0, rates, 0.0
+        exact = ScaledProducts(here, variables, self.row_scale)
+        if self.name == "dense":
+            jacobian = self.dense.jacobian(here, variables, options.fast_solves)
+            if working.mask is not None and self.dense.rows is not None:
+                counts.append(working.mask.index_fill(0, self.dense.rows, False).sum())
+        elif form is not None:
+            jacobian, own_rank = self.sampled.jacobian(exact, form, working, self.damping, options.memory_budget)
+            rank.append(own_rank)
+        else:
+            sketch = self.matrix_free.eigenpairs
+            jacobian = ScaledJacobian(exact, variables, here.x.dtype, sketch=sketch and Spectrum(*sketch))
+        request = here.ranks.request
+        return jacobian, Survey(working, request(maxima=here.doubt()), request(counts), request(rank))
+
+    def _working_rows(self, here: Linearization, sides: Tensor | None) -> tuple[WorkingRows, list[Tensor]]:
+        m = here.row_count
+        if here.limits is None or (m <= FEW_ROWS and self.name == "dense"):
+            return WorkingRows(None, m, m), []
+        equal = here.limits.equal
+        mask = equal | (here.c != 0)
+        mask = here.ranks.common(mask if sides is None else mask | (sides[: len(mask)] != 0))
+        counts = [equal.sum(), mask.sum()]
+        equalities, count = self.counts or map(round, here.ranks.read(counts))
+        capacity = equalities + max(self.CAPACITY_PER_ROW * (count - equalities), self.LEAST_CAPACITY)
+        return WorkingRows(mask, count, min(capacity, m)), counts
+
+    def _choose(self, here: Linearization, working: WorkingRows, needs: Needs) -> SampleForm | None:
+        """Set `name`. If that is the sampled route, return the form of its sample."""
+        options, m, form = needs.options, working.capacity, None
+        is_dense, needed = needs.jacobian == "dense", dense_bytes(here, m)
+        if is_dense and needed > max(options.memory_budget, self.MOST_DENSE_BYTES):
+            raise ValueError(
+                f'With {m} rows, jacobian="dense" would take {needed / 2**30:.0f} GiB. Pass jacobian="matrix_free" or '
+                '"auto", or raise Options.memory_budget above that if you have the memory.'
+            )
+        if m and needs.jacobian == "auto" and needs.preconditions and not here.ranks.sharded:
+            fits = m <= self.MOST_DENSE_ROWS and needed <= options.memory_budget
+            is_dense = fits and (self.name == "dense" or needs.is_factored or self._dense_pays(here, m, needs.reuse))
+        if not (m and is_dense) and options.fast_solves and here.factor():
+            suits = needs.preconditions and needs.is_diagonal and options.damping
+            if suits and (needs.overlap or self.name == "sampled_rows" or self.matrix_free.is_slow):
+                form = sample_form(here, needs.is_rough)
+                form = (
+                    form if self.sampled.affordable(here, form, options.memory_budget) >= min(m, LEAST_ROWS) else None
+                )
+        name: Name = "dense" if m and is_dense else "matrix_free" if form is None else "sampled_rows"
+        if name != self.name:
+            self.forget("route")
+            self.name = name
+        return form
+
+    def _dense_pays(self, here: Linearization, m: int, reuse: int) -> bool:
+        """It does if the solves are slow, or if it is cheap. A large one that takes a pass for each row is not."""
+        products = m / min(reuse, m)
+        if self.name == "matrix_free" and 2 * self.iterations >= max(products, self.CHEAP_PRODUCTS):
+            return True
+        is_small = m <= self.CHEAP_PRODUCTS or m * len(here.x) <= self.CHEAP_ENTRIES
+        return products <= self.CHEAP_PRODUCTS and (is_small or here.comes_in_factors())
+
+    def _is_due(self, working: WorkingRows, rates: tuple[float, ...], needs: Needs) -> bool:
+        is_close = partial(math.isclose, rel_tol=self.RATE_CHANGE)
+        if self.age is None or needs.is_factored or len(rates) != len(self.rates):
+            return True
+        if self.name == "dense":  # once J costs one product per step, keeping it longer saves next to nothing
+            lifetime = min(needs.reuse, working.capacity)
+        elif self.name == "sampled_rows":
+            lifetime = self.sampled.LIFETIME
+        else:
+            lifetime = 0 if needs.preconditions and self.matrix_free.is_slow else self.matrix_free.lifetime
+        return self.age >= lifetime or not all(map(is_close, self.rates, rates))
+
+    def _refresh(self, here: Linearization, variables: Variables, working: WorkingRows, needs: Needs) -> None:
+        options, free = needs.options, self.matrix_free
+        scale_rows = partial(self._scale_rows, here=here, variables=variables, needs=needs)
+        if self.name == "dense":
+            self.dense.refresh(here, variables, working, scale_rows, not needs.is_factored)
+        elif self.name == "sampled_rows":
+            scale_rows(row_sizes(here, variables.scale))
+        else:
+            generator = torch.Generator(here.x.device).manual_seed(here.seed)
+            if options.row_scaling or options.damping:
+                measured = Variables(variables.scale) if needs.is_factored else variables
+                scale_rows(free.measure_rows(ScaledProducts(here, measured, None), generator))
+            if needs.preconditions and (free.is_slow or free.eigenpairs is not None):
+                exact = ScaledProducts(here, variables, self.row_scale)
+                free.sketch(exact, working, generator, self.damping, options.memory_budget)
+            free.wasted = 0
+
+    def _scale_rows(self, norms: Tensor, here: Linearization, variables: Variables, needs: Needs) -> Tensor | None:
+        if needs.options.row_scaling:
+            scale = row_scaling.each_to_unit_length(norms, here, variables.in_units(here.x))
+            if needs.resists_growth and self.name == "sampled_rows":
+                scale = row_scaling.near_the_median(norms, scale, here)
+            elif needs.resists_growth:
+                scale, self.first_lengths = row_scaling.halfway(norms, scale, self.first_lengths, here)
+        elif needs.options.damping:
+            scale = row_scaling.by_one_factor(norms, here).repeat(len(norms))
+        else:
+            return None
+        self.row_scale = scale if needs.weights is None else scale * needs.weights
+        return self.row_scale
+
+    def confirm(self, here: Linearization, survey: Survey, drift: float, c_norm: float, noise: float) -> bool:
+        """Whether that J may serve. If not, the next one is formed anew. `drift` is its error in Jᵀy over ‖y‖."""
+        if is_wrong := any(survey.faults.values):
+            here.distrust_factors()
+            self.forget("route")
+        elif survey.rank.values:
+            (self.sampled.rank,) = survey.rank.values
+        if counts := list(map(round, survey.counts.values)):
+            self.counts, is_wrong = (counts[0], counts[1]), is_wrong or any(counts[2:])
+        if self.name == "dense" and self.age:
+            is_wrong |= drift > self.MOST_DRIFT or c_norm > self.MOST_GROWTH * self.recent_norm + 10 * noise
+        self.age = None if is_wrong else self.age
+        return not is_wrong
+
+    def described(self, jacobian: ScaledJacobian, needs: Needs) -> dict[str, Any]:
+        """The report's fields."""
+        preconditioner: Preconditioner | None = None
+        if callable(needs.preconditioner):
+            preconditioner = "user"
+        elif needs.preconditions and (jacobian.gram or jacobian.sample or jacobian.sketch):
+            preconditioner = "gram" if jacobian.gram else "sampled_rows" if jacobian.sample else "nystrom"
+        name, age = ("dense", self.age or 0) if self.name == "dense" else ("matrix_free", 0)
+        return {"jacobian": name, "jacobian_age": age, "preconditioner": preconditioner}
 
     def expire(self) -> None:
-        """c has strayed from its linear prediction, so J is no longer what it was."""
+        self.age = None
 
-    def current(self, here: Linearization, variables: Variables, rates: tuple[float, ...]) -> Held:
-        if here.row_count and (self.age is None or self.is_due(here) or not same_rates(self.rates, rates)):
-            self.refresh(here, variables)
-            self.age, self.rates = 0, rates
-        return self.held(here, variables)
-
-    def learn(self, iterations: int, c_norm: float, damping: float) -> None:
-        self.damping = damping
-        self.age = None if self.age is None else self.age + 1
-        self.iterations = _ITERATION_MEMORY * self.iterations + (1 - _ITERATION_MEMORY) * iterations
+    def learn(self, iterations: int, c_norm: float, damping: float, is_linear: bool, options: Options) -> None:
+        """Unless c followed its linear prediction, a dense J is no longer what it was."""
+        self.age = None if self.age is None or (self.name == "dense" and not is_linear) else self.age + 1
+        self.damping, self.recent_norm = damping, max(c_norm, self.FADING * self.recent_norm)
+        self.iterations = self.MEMORY * self.iterations + (1 - self.MEMORY) * iterations
+        if self.name == "matrix_free":
+            self.matrix_free.learn(iterations, options.max_krylov_iterations)

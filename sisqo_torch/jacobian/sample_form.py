@@ -21,62 +21,52 @@ _LEAST_ENTRIES = 2**12  # of a weight; a smaller one gains less than its extra o
 _MOST_BOUNDS = 32  # each variable that is held costs a product with the factors
 
 
-class AsMatrix:
-    def __init__(self, here: Linearization) -> None:
-        self._here = here
-        self.row_entries = self.pair_cost = len(here.x)  # to hold one row, and to multiply two
-
-    def fitted(self, scale: Tensor | None) -> Tensor | None:
-        """Return the nearest scale of the variables that this form can take."""
-        return scale
-
-    def sample(
-        self, chosen: Tensor, weights: Tensor, first: int, count: int, scale: Tensor | None
-    ) -> tuple[Rows, Tensor]:
-        """Return all ranks' `count` rows, in the dtype of `weights`, and the lower triangle of their Gram matrix."""
-        here, ranks = self._here, self._here.ranks
-        matrix = weights.new_zeros(count, len(here.x))
-        write_rows(here, chosen, weights, matrix[first : first + len(chosen)])
-        matrix = ranks.total(matrix if scale is None else matrix.mul_(scale))
-        share = matrix.tensor_split(ranks.size, 1)[ranks.rank] if ranks.sharded else matrix
-        return Matrix(matrix), ranks.total(lower_gram(share))
-
-
-class InFactors(AsMatrix):
+class SampleForm:
     def __init__(self, here: Linearization, wide: dict[int, Outer]) -> None:
-        """`wide` holds, by their first columns, the weights that stay in factors."""
-        super().__init__(here)
-        self._wide = wide
+        """`wide` holds, by their first columns, the weights that stay in factors. Without any, it is a matrix."""
+        self._here, self.wide = here, wide
+        self.row_entries = self.pair_cost = len(here.x)  # to hold one row, and to multiply two
         for part in wide.values():
             self.row_entries += part.terms * sum(part.shape) - part.size
             self.pair_cost += part.terms**2 * sum(part.shape) - part.size
 
     def fitted(self, scale: Tensor | None) -> Tensor | None:
-        assert scale is not None
+        """Return the nearest scale of the variables that this form can take."""
+        if scale is None or not self.wide:
+            return scale
         fitted = scale.clone()
-        for part in self._wide.values():
+        for part in self.wide.values():
             torch.outer(*_sides(scale, part), out=fitted[part.span].view(part.shape))
         return fitted
 
     def sample(
         self, chosen: Tensor, weights: Tensor, first: int, count: int, scale: Tensor | None
     ) -> tuple[Rows, Tensor]:
-        assert scale is not None
-        blocks = [
-            block._replace(parts=[self._scaled(part, scale) for part in block.parts])
-            for block in factors_of_rows(self._here, chosen, weights)
-            if block.shape[0]
-        ]
-        rows = Stacked(blocks, weights.dtype)
-        return rows, rows.lower_gram(weights.new_zeros(count, count))
+        """Return all ranks' `count` rows, in the dtype of `weights`, and the lower triangle of their Gram matrix."""
+        here, ranks = self._here, self._here.ranks
+        if self.wide:
+            blocks = [
+                block._replace(parts=[self._scaled(part, scale) for part in block.parts])
+                for block in factors_of_rows(here, chosen, weights)
+                if block.shape[0]
+            ]
+            rows = Stacked(blocks, weights.dtype)
+            return rows, rows.lower_gram(weights.new_zeros(count, count))
+        matrix = weights.new_zeros(count, len(here.x))
+        write_rows(here, chosen, weights, matrix[first : first + len(chosen)])
+        matrix = ranks.total(matrix if scale is None else matrix.mul_(scale))
+        share = matrix.tensor_split(ranks.size, 1)[ranks.rank] if ranks.sharded else matrix
+        return Matrix(matrix), ranks.total(lower_gram(share))
 
-    def _scaled(self, part: Plain | Outer, scale: Tensor) -> Plain | Outer:
-        if isinstance(part, Outer) and part.start in self._wide:
-            for side, factors in zip((part.left, part.right), _sides(scale, part), strict=True):
+    def _scaled(self, part: Plain | Outer, scale: Tensor | None) -> Plain | Outer:
+        if isinstance(part, Outer) and part.start in self.wide:
+            for side, factors in zip(
+                (part.left, part.right), () if scale is None else _sides(scale, part), strict=False
+            ):
                 side.mul_(factors)
             return part
         entries = part.entries if isinstance(part, Plain) else torch.bmm(part.left.mT, part.right).flatten(1)
-        return Plain(part.start, entries.mul_(scale[part.span]))
+        return Plain(part.start, entries if scale is None else entries.mul_(scale[part.span]))
 
 
 def _sides(scale: Tensor, weight: Outer) -> tuple[Tensor, Tensor]:
@@ -112,11 +102,11 @@ class Stacked(NamedTuple):
         return zeros
 
 
-def sample_form(here: Linearization, rough_scale: bool) -> AsMatrix:
+def sample_form(here: Linearization, rough_scale: bool) -> SampleForm:
     """`rough_scale` says that a nearby scale of the variables serves as well as the given one."""
     box = here.flat.box
     if not rough_scale or here.ranks.sharded or (box is not None and len(box.places) > _MOST_BOUNDS):
-        return AsMatrix(here)
+        return SampleForm(here, {})
     weights = [part for block in here.factors for part in block.parts if isinstance(part, Outer)]
     longest = {part.start: part for part in sorted(weights, key=lambda part: part.terms)}
     wide = {
@@ -124,4 +114,4 @@ def sample_form(here: Linearization, rough_scale: bool) -> AsMatrix:
         for start, part in longest.items()
         if part.size >= max(part.terms**2 * sum(part.shape), _LEAST_ENTRIES)
     }
-    return InFactors(here, wide) if wide else AsMatrix(here)
+    return SampleForm(here, wide)

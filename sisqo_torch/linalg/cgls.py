@@ -6,7 +6,7 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from sisqo_torch.linalg.system import Operator, Solution, Status, total_of_both
+from sisqo_torch.linalg.system import Checks, Operator, Solution, Status, total_of_both
 from sisqo_torch.ranks import ALONE, Ranks
 
 
@@ -17,9 +17,8 @@ def cgls(
     *,
     tolerance: float,
     measure: Literal["residual", "gradient"],
-    max_iterations: int,
+    checks: Checks,
     damping: float = 0.0,
-    check_every: int = 1,
     ranks: Ranks = ALONE,
 ) -> tuple[Tensor, Solution]:
     """Minimize ‖b − Ãx̃‖ for Ã = [A, √μ I] from zero. The first iterate is the Cauchy point; each next is better.
@@ -36,14 +35,14 @@ def cgls(
     residual, w, row_direction = rhs.clone(), torch.zeros_like(rhs), rhs.clone()
     direction, first_square, energy = descent(residual)
     x, first_energy, tiny = torch.zeros_like(direction), energy, torch.finfo(rhs.dtype).tiny
-    for iteration in range(1, max_iterations + 1):
+    for iteration in range(1, checks.last + 1):
         image = apply(direction).add_(row_direction, alpha=damping)
         length = energy / ranks.total(torch.dot(image, image)).clamp_min_(tiny)
         x.addcmul_(direction, length)
         w.addcmul_(row_direction, length)
         residual.addcmul_(image, length, value=-1)
         following = descent(residual) if measure == "gradient" else None
-        if iteration % check_every == 0 or iteration == max_iterations:
+        if checks.are_due(iteration):
             if following is None:
                 now, first, slope = ranks.read([torch.dot(residual, residual)], [first_square, energy])
             else:
@@ -54,11 +53,11 @@ def cgls(
                 return x, Solution(w, residual, iteration, Status.CONVERGED)
             if slope == 0:
                 return x, Solution(w, residual, iteration, Status.BREAKDOWN)
-            if iteration == max_iterations:
+            if iteration == checks.last:
                 break
         previous = energy.clamp_min(tiny)
         gradient, _, energy = following or descent(residual)
         carried = energy / previous
         direction = gradient.addcmul_(direction, carried)
         torch.addcmul(residual, row_direction, carried, out=row_direction)
-    return x, Solution(w, residual, max_iterations, Status.ITERATION_LIMIT)
+    return x, Solution(w, residual, checks.last, Status.ITERATION_LIMIT)

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from sisqo_torch.linalg.minres import minres
-from sisqo_torch.linalg.system import Operator, OperatorSystem, ResidualBelow
+from sisqo_torch.linalg.system import Checks, Operator, OperatorSystem, ResidualBelow
 from sisqo_torch.ranks import ALONE, Ranks
 
 _PROBES = 16
@@ -30,5 +30,5 @@ def iterative_remainder(
     rhs = -scale * apply(g)
     stop = ResidualBelow(torch.finfo(g.dtype).eps ** 0.75 * ranks.read([torch.dot(rhs, rhs)])[0] ** 0.5)
     gram = OperatorSystem(lambda w: scale * apply(transpose(scale * w)), ranks)
-    solution = minres(gram, rhs, stop, max_iterations=max_iterations)
+    solution = minres(gram, rhs, stop, checks=Checks(max_iterations))
     return g + transpose(scale * solution.x)

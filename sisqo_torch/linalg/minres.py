@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from sisqo_torch.linalg.system import Operator, Solution, Status, StoppingRule, System
+from sisqo_torch.linalg.system import Checks, Operator, Solution, Status, StoppingRule, System
 
 
 def minres(
@@ -13,9 +13,8 @@ def minres(
     rhs: Tensor,
     stop: StoppingRule,
     *,
-    max_iterations: int,
+    checks: Checks,
     preconditioner: Operator | None = None,
-    check_every: int = 1,
 ) -> Solution:
     """Solve Ax = b from zero, for a symmetric A. The host is read once per check.
 
@@ -34,7 +33,7 @@ def minres(
     remaining = torch.threshold(beta, shortest, 0.0)  # the preconditioned norm of the residual
     previous = older = old = x  # placeholders until the first iteration ends
     cos = sin = above = far_above = scale = beta
-    for iteration in range(1, max_iterations + 1):
+    for iteration in range(1, checks.last + 1):
         divisor = beta.clamp_min(shortest)
         current = lanczos / divisor
         basis = current if preconditioner is None else smoothed / divisor
@@ -61,7 +60,7 @@ def minres(
         residual.addcmul_(residual, cos * cos, value=-1).addcmul_(lanczos, length / pivot, value=-1)
         previous, older, old = current, old, direction
 
-        if iteration % check_every == 0 or iteration == max_iterations:
+        if checks.are_due(iteration):
             sums, maxima = stop.measure(x, residual)
             *values, norm, left, now, first = system.ranks.read(sums, [*maxima, scale, remaining, energy, first_energy])
             if not math.isfinite(sum(values) + now):
@@ -74,7 +73,7 @@ def minres(
                 return Solution(x, residual, iteration, Status.BREAKDOWN)
             if left <= limits.eps**1.5 * math.sqrt(first):
                 return Solution(x, residual, iteration, Status.EXHAUSTED)
-    return Solution(x, residual, max_iterations, Status.ITERATION_LIMIT)
+    return Solution(x, residual, checks.last, Status.ITERATION_LIMIT)
 
 
 def _unsolved(system: System, residual: Tensor, rhs: Tensor) -> bool:

@@ -4,8 +4,6 @@ The root loses half as many digits to a small λ as the inverse itself would.
 """
 
 import math
-from collections.abc import Callable
-from functools import cache
 from typing import NamedTuple, Protocol
 
 import torch
@@ -32,17 +30,17 @@ class ColumnRoot(NamedTuple):
     shift: float
 
     def __call__(self, v: Tensor) -> Tensor:
-        return _divided(v.to(self.factor.dtype), self.factor, upper=False).mul_(math.sqrt(self.shift)).to(v.dtype)
+        return divided(v.to(self.factor.dtype), self.factor, upper=False).mul_(math.sqrt(self.shift)).to(v.dtype)
 
     def transposed(self, v: Tensor) -> Tensor:
-        return _divided(v.to(self.factor.dtype), self.factor.T, upper=True).mul_(math.sqrt(self.shift)).to(v.dtype)
+        return divided(v.to(self.factor.dtype), self.factor.T, upper=True).mul_(math.sqrt(self.shift)).to(v.dtype)
 
 
 class RowRoot:
     """C = I − AᵀL⁻ᵀ(L + √λ I)⁻¹A, for LLᵀ = AAᵀ + λI, as in a square-root Kalman filter."""
 
     def __init__(self, matrix: Tensor, factor: Tensor, shift: float) -> None:
-        self._matrix, self._factor, self._raised = matrix, factor, _shifted(factor, math.sqrt(shift))
+        self._matrix, self._factor, self._raised = matrix, factor, shifted(factor, math.sqrt(shift))
         self.rank, self._shift = len(matrix), shift
 
     def block_inverse(self, index: Tensor) -> Operator:
@@ -52,14 +50,14 @@ class RowRoot:
 
         def inverse(z: Tensor) -> Tensor:
             wide = z.to(held.dtype)
-            weights = _divided(_divided(wide @ held.T, factor.T, upper=True), factor, upper=False)
+            weights = divided(divided(wide @ held.T, factor.T, upper=True), factor, upper=False)
             return (weights @ held).add_(wide).to(z.dtype)
 
         return inverse
 
     def _multiply(self, v: Tensor, first: Tensor, second: Tensor) -> Tensor:
         wide = v.to(self._matrix.dtype)
-        weights = _divided(_divided(wide @ self._matrix.T, first.T, upper=True), second, upper=False)
+        weights = divided(divided(wide @ self._matrix.T, first.T, upper=True), second, upper=False)
         return (weights @ self._matrix).neg_().add_(wide).to(v.dtype)
 
     def __call__(self, v: Tensor) -> Tensor:
@@ -69,11 +67,11 @@ class RowRoot:
         return self._multiply(v, self._factor, self._raised)
 
 
-def _divided(rows: Tensor, triangle: Tensor, upper: bool) -> Tensor:
+def divided(rows: Tensor, triangle: Tensor, upper: bool) -> Tensor:
     return torch.linalg.solve_triangular(triangle, torch.atleast_2d(rows), upper=upper, left=False).view_as(rows)
 
 
-def _shifted(matrix: Tensor, shift: float | Tensor) -> Tensor:
+def shifted(matrix: Tensor, shift: float | Tensor) -> Tensor:
     matrix = matrix.clone()
     matrix.diagonal().add_(shift)
     return matrix
@@ -81,7 +79,7 @@ def _shifted(matrix: Tensor, shift: float | Tensor) -> Tensor:
 
 def shifted_cholesky(gram: Tensor, shift: float | Tensor) -> tuple[Tensor, Tensor]:
     """Return the lower factor, and a scalar that is not zero if there is none. Only the lower triangle is read."""
-    factor, failure = torch.linalg.cholesky_ex(_shifted(gram, shift))
+    factor, failure = torch.linalg.cholesky_ex(shifted(gram, shift))
     return factor, failure.to(gram.dtype)
 
 
@@ -99,32 +97,21 @@ def definite_cholesky(gram: Tensor, shift: float | Tensor) -> Tensor:
         shift = 10 * shift + torch.finfo(gram.dtype).tiny
 
 
-def shifted_inverses(gram: Tensor) -> Callable[[float], Operator]:
-    """μ ↦ (A + μI)⁻¹ for a positive semidefinite A, with no less of a shift than its rounding calls for."""
-
-    @cache
-    def inverse(shift: float) -> Operator:
-        factor = definite_cholesky(gram, (4 * torch.finfo(gram.dtype).eps * (gram.trace() + 1)).clamp_min(shift))
-        return lambda w: torch.cholesky_solve(torch.atleast_2d(w).T, factor).T.view_as(w)
-
-    return inverse
-
-
 def block_inverse(root: Root, index: Tensor, like: Tensor) -> Operator:
     """The inverse of the rows and columns `index` of CCᵀ. `like` is a vector that C could multiply."""
     # Woodbury's identity lets any number of variables be held, but with fewer than the rank it is all but singular.
     if isinstance(root, LowRankRoot) and len(index) > len(root.vectors):
         vectors, gains = root.vectors[:, index].to(like.dtype), ((1 + root.weights) ** 2 - 1).to(like.dtype)
         scaled = gains[:, None] * vectors
-        solved = torch.linalg.solve_ex(_shifted(scaled @ vectors.T, 1.0), scaled).result
+        solved = torch.linalg.solve_ex(shifted(scaled @ vectors.T, 1.0), scaled).result
         return lambda z: z - z @ vectors.T @ solved
     if isinstance(root, RowRoot) and len(index) > root.rank:
         return root.block_inverse(index)
     rows = root.transposed((index[:, None] == torch.arange(len(like), device=like.device)).to(like.dtype))
     lengths = rows.norm(dim=1)
     unit = rows / lengths[:, None]
-    inverse = shifted_inverses(unit @ unit.T)(0.0)
-    return lambda z: inverse(z / lengths) / lengths
+    factor = definite_cholesky(unit @ unit.T, 4 * torch.finfo(unit.dtype).eps * (len(unit) + 1))
+    return lambda z: torch.cholesky_solve(torch.atleast_2d(z / lengths).T, factor).T.view_as(z) / lengths
 
 
 def lower_gram(matrix: Tensor) -> Tensor:

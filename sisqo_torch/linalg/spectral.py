@@ -17,11 +17,6 @@ class Spectrum(NamedTuple):
     vectors: Tensor
     values: Tensor
 
-    def inverse(self, damping: float) -> Operator:
-        """Return w ↦ (A + μI)⁻¹w, given all the eigenpairs."""
-        columns, shifted = self.vectors.T, self.values + damping
-        return lambda w: torch.mv(columns, torch.mv(self.vectors, w).div_(shifted))
-
     def deflation(self, damping: float, ranks: Ranks = ALONE) -> Operator:
         """Return a preconditioner that brings the known eigenvalues of A + μI down to the least of them."""
         columns, shifted = self.vectors.T, self.values + damping

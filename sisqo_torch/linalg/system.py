@@ -90,6 +90,17 @@ class Solution(NamedTuple):
         return self
 
 
+class Checks(NamedTuple):
+    """The iterations at which a solver reads the host: the `first`, then one in `every`, and the `last` allowed."""
+
+    last: int
+    first: int = 1
+    every: int = 1
+
+    def are_due(self, iteration: int) -> bool:
+        return iteration == self.last or (iteration >= self.first and (iteration - self.first) % self.every == 0)
+
+
 class StoppingRule(Protocol):
     """Split in two so that the solver can fetch its own scalars in the same host read."""
 

@@ -1,1 +1,1 @@
-"""The optimizers: torch's protocol, the state, and the one place that changes the parameters."""
+"""The optimizers: torch's protocol, and the step of each."""

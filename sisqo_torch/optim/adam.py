@@ -1,171 +1,47 @@
 """The optimizer for neural networks."""
 
-import copy
 import math
-from typing import Any
+from functools import partial
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
+from sisqo_torch.checkpoint.states import AdamState
 from sisqo_torch.constraints.declarations import Constraints
-from sisqo_torch.constraints.limits import Limits
-from sisqo_torch.curvature.adam import Adam
-from sisqo_torch.curvature.base import Curvature, Point
+from sisqo_torch.constraints.response import Rates
+from sisqo_torch.curvature.adam import Entries, Metric, Moments
 from sisqo_torch.derivatives.linearization import Linearization
+from sisqo_torch.diagnostics.report import warn
+from sisqo_torch.globalization.trust_region import rounding_damping
 from sisqo_torch.groups import Groups
-from sisqo_torch.jacobian.anchor import holding_damping
-from sisqo_torch.jacobian.assembly import Effort, Scaled
-from sisqo_torch.jacobian.choice import Choice, JacobianChoice, PreconditionerChoice
-from sisqo_torch.jacobian.force import CarriedForce, ExactForce
-from sisqo_torch.jacobian.route import Route
-from sisqo_torch.jacobian.row_scaling import Halfway, near_the_median
-from sisqo_torch.jacobian.sampled_rows import SampledRows
-from sisqo_torch.jacobian.subproblem import ScaledSubproblem
+from sisqo_torch.jacobian.products import Variables
+from sisqo_torch.jacobian.route import JacobianChoice, Needs, PreconditionerChoice
+from sisqo_torch.linalg.system import NotFinite
 from sisqo_torch.optim.base import ConstrainedOptimizer
-from sisqo_torch.optim.method import Method, Stepped
-from sisqo_torch.optim.replicas import Distribution
-from sisqo_torch.optim.watch import Watch
+from sisqo_torch.optim.iterate import Iterate, Stepped, concluded, learn, merit_unit, pose, reported, termination_tests
 from sisqo_torch.options import Options
-from sisqo_torch.qp.response import Rates
-from sisqo_torch.ranks import Ranks
-from sisqo_torch.report import warn
-from sisqo_torch.safeguards.active_set import Done, limits_are_idle
-from sisqo_torch.safeguards.coasting import Coasting
-from sisqo_torch.safeguards.conditioning import Conditioning
-from sisqo_torch.safeguards.continuity import Continuity, Fixed
-from sisqo_torch.safeguards.correction import Uncorrected
-from sisqo_torch.safeguards.dual_ascent import INTERVAL, DualAscent
-from sisqo_torch.safeguards.gentle_start import AtOnce, GentleStart
-from sisqo_torch.safeguards.opposition import Opposition
-from sisqo_torch.safeguards.tracking import Tracking
-from sisqo_torch.safeguards.whole_step import WholeStep
-from sisqo_torch.state import Kept, State, without
+from sisqo_torch.qp.program import Effort
+from sisqo_torch.ranks import Distribution
+from sisqo_torch.step.merit import merit_parameter_after
+from sisqo_torch.step.parts import Hessian
 
+# The next step disturbs c by more than a tighter solve gains.
+_EFFORT = Effort(max_iterations=20, plain_tolerance=0.5, direct_faces=50, iterative_faces=8)
 _FIRST_RADIUS = 0.3  # about the length of an Adam step on pure noise, over lr·√n
 _LEAST_DECAY = 1e-3
-_IDLE_STEPS = 10  # Adam's momentum remembers a limit for about as long
 _REDRAWN_DAMPING = 1e-4  # with less, successive draws between them block every direction that the loss could take
-
-
-class AdamMethod(Method):
-    # The next step disturbs c by more than a tighter solve gains.
-    effort = Effort(max_iterations=20, plain_tolerance=0.5, face_solves=(50, 8))
-
-    idle_steps = Kept("idle_steps", _IDLE_STEPS)  # in a row, in which no limit was active
-    watch = Kept[dict[str, Any]]("expectation_watch", {})
-
-    def curvature(self) -> Adam:
-        return Adam(self.state, self.groups, self.peak_lr if Conditioning(self.state).overlap else None)
-
-    def free_step(self, here: Linearization, gradient: Tensor) -> Stepped | None:
-        if not self.groups.lr:
-            return None
-        if (ascent := DualAscent(self.state)).has_taken_over:
-            return self._ascent_step(ascent, here, gradient)
-        is_idle = here.limits is not None and self.idle_steps >= _IDLE_STEPS
-        if is_idle and (stepped := self._idle_step(here, gradient)):
-            return stepped
-        if here.estimates and not here.has_exact_rows and not here.ranks.sharded:
-            ascent.watch(here)
-        return None
-
-    def _idle_step(self, here: Linearization, gradient: Tensor) -> Stepped | None:
-        undo, adam = self.state.mark(), self.curvature()
-        mean, variables = adam.stepped(gradient, here.x, False, here.ranks)
-        here.ranks.read()
-        step = variables.to_parameters(variables.from_gradient(mean)).mul_(-adam.hessian().t * self.groups.beta)
-        if not limits_are_idle(here, step):
-            undo()
-            return None
-        adam.pause()
-        self.state.shared = without(self.state.shared, "rows")
-        self.gentle_start(here).skip(here)
-        self._record_plain_step(torch.zeros_like(here.c))
-        return Stepped(step, None)
-
-    def _ascent_step(self, ascent: DualAscent, here: Linearization, gradient: Tensor) -> Stepped:
-        step, means = ascent.step(self.curvature(), here, gradient, Rates(self.groups.lr, self.peak_lr))
-        self._record_plain_step(means.y)
-        self.reported_y, Coasting(self.state).course = means.average, None
-        if self.steps % INTERVAL:
-            return Stepped(step, None)
-        watch, worst = Watch(**copy.deepcopy(self.watch)), here.leaves[0].name if len(here.leaves) == 1 else ""
-        limits = here.limits or Limits(*2 * [torch.zeros_like(here.c)])
-        message = watch.look("unmet", worst, here.ranks.read(maxima=[means.unmet(limits, 0.0)])[0], self.decay)
-        self.watch = vars(watch)
-        return Stepped(step, ("infeasible", f"The constraints look infeasible. {message}") if message else None)
-
-    def _record_plain_step(self, y: Tensor) -> None:
-        alpha, options, self.y, Tracking(self.state).owed = self.groups.beta, self.options, y, 0
-        self.report = {"step": self.steps, "beta": alpha, "step_size": alpha, "outcome": "accepted"} | {
-            "merit_parameter": self.tau or options.merit_parameter,
-            "ratio_parameter": self.xi or options.ratio_parameter,
-        }
-
-    def finish(self, report: dict[str, Any]) -> dict[str, Any]:
-        is_idle = not (report.get("active_rows") or report.get("active_bounds") or report["violation"])
-        self.idle_steps = (self.idle_steps + 1) * is_idle
-        return {}
-
-    def route(self, here: Linearization, curvature: Curvature) -> Route:
-        route = super().route(here, curvature)
-        if self.options.row_scaling and isinstance(route, SampledRows):
-            route.row_scaling = near_the_median
-        elif self.options.row_scaling:
-            route.row_scaling = Halfway(self.state)
-        return route
-
-    def first_radius(self, scaled: Scaled) -> float:
-        return _FIRST_RADIUS * self.groups.lr * math.sqrt(self.groups.flat.size)
-
-    def search(self, point: Point, scaled: Scaled, problem: ScaledSubproblem) -> WholeStep:
-        # A correction costs as much as a normal step, which only pays when a preconditioner makes both cheap.
-        plain = problem.solver.inverse is None and problem.solver.sample is None
-        return WholeStep(self.state, scaled, Uncorrected() if plain else self.correction(problem))
-
-    def force(self, here: Linearization) -> ExactForce:
-        return (CarriedForce if here.has_exact_rows else ExactForce)(self.state)
-
-    def plan_ahead(self, scaled: Scaled, done: Done, tracking: Tracking, route: Route) -> None:
-        here, tracking.owed = scaled.linearization, 0
-        if tracking.force is not None and not here.has_exact_rows and here.flat.box is None:
-            steps = Coasting(self.state).plan(scaled, done, tracking.force, self.groups, self.jacobian_reuse - 1)
-            route.age = None if route.age is None else route.age + steps
-
-    def coast(self, x: Tensor, gradient: Tensor, ranks: Ranks) -> Tensor | None:
-        coasting = Coasting(self.state)
-        if not self.groups.lr or not coasting.is_due(self.groups):
-            return None
-        self.count_step()
-        Tracking(self.state).owed += 1
-        idle = {"cg_iterations": 0, "minres_iterations": 0, "jacobian_products": 0, "test": None, "outcome": "coasted"}
-        self.report = (self.report or {}) | idle | {"step": self.steps, "beta": self.groups.beta}
-        return coasting.step(self.curvature(), x, gradient, ranks)
-
-    def gentle_start(self, here: Linearization) -> AtOnce:
-        """Expectations need none, since each step goes only part of their way."""
-        steps = self.options.gentle_start_steps
-        if steps and self.options.damping and here.has_exact_rows:
-            return GentleStart(self.state, steps, self.warming_up, not Continuity(self.state).changed_lately)
-        return AtOnce(self.state)
-
-    def opposition(self) -> Opposition:
-        return Opposition(self.state)
-
-    def least_damping(self, here: Linearization, continuity: Fixed) -> float:
-        """As the tangential step dies out, it can no longer undo the harm of long normal steps, so damp those more."""
-        least = min(super().least_damping(here, continuity) / math.sqrt(max(self.decay, _LEAST_DECAY)), 1e-3)
-        return max(least, _REDRAWN_DAMPING) if continuity.keeps_changing and not continuity.is_noisy else least
-
-    def holding_damping(self, here: Linearization, problem: ScaledSubproblem) -> float:
-        """H is fitted to the Lagrangian gradient, so nothing bounds the step once the limits let go of the loss."""
-        return math.inf if here.limits is None else holding_damping(problem, here.limits.equal)
 
 
 class SISQOAdam(ConstrainedOptimizer):
     """`SISQO`'s step with Adam's momentum as g and Adam's diagonal as H. Without constraints it is AdamW.
+
+    With the running means m and s of the Lagrangian gradient g + Jᵀy and of its square (Kingma and Ba, 2015), a step is
+
+        d = v − lr·D⁻¹(m + Jᵀδ),  for D ≈ √s,
+
+    where the normal step v removes the linearized violation, and δ keeps the rest from adding to it.
 
     Args:
         params: parameters, named parameters or parameter groups.
@@ -176,9 +52,14 @@ class SISQOAdam(ConstrainedOptimizer):
         eps: added to the diagonal, as in Adam.
         weight_decay: decoupled as in AdamW, and projected onto the constraints.
         jacobian, preconditioner, options, distributed, process_group: as for `SISQO`.
+
+    Example:
+        >>> optimizer = SISQOAdam(model.parameters(), lambda: residual(model, points), lr=1e-2)
+        >>> loss.backward()
+        >>> optimizer.step()
     """
 
-    _name = "SISQOAdam"
+    _name, _state_type, _is_separable = "SISQOAdam", AdamState, True
     _moments = ("exp_avg", "exp_avg_sq")
 
     def __init__(
@@ -197,13 +78,143 @@ class SISQOAdam(ConstrainedOptimizer):
         process_group: "dist.ProcessGroup | None" = None,
     ) -> None:
         defaults = {"lr": lr, "beta": 1.0, "betas": betas, "eps": eps, "weight_decay": weight_decay}
-        choice = Choice(jacobian, preconditioner)
-        super().__init__(params, constraints, defaults, choice, options, distributed, process_group)
+        needs = Needs(jacobian, preconditioner, options)
+        super().__init__(params, constraints, defaults, needs, distributed, process_group)
         if options.gentle_start_steps and not options.damping:
             warn(
                 "The gentle start works through the damping, so damping=False turns it off too. Pass "
                 "gentle_start_steps=0 as well if that is what you want."
             )
 
-    def _method(self, state: State, groups: Groups) -> Method:
-        return AdamMethod(state, groups, self._choice, self.options)
+    def _advance(self, state: AdamState, start: Iterate) -> Stepped:
+        here, groups, options, step = start.linearization, start.groups, self.options, state.schedule.steps
+        changes, easing, decay = state.changes, state.continuation, state.schedule.decay
+        if (plain := self._plain_step(state, start)) is not None:
+            return plain
+
+        # The gentle start sets a floor under μ, and keeps the learning rate up. Limits are meant to cost loss.
+        had_strict_rows, is_heeded = bool(easing.strict), here.limits is None or changes.came_lately
+        boost = easing.advance(decay, state.conflict.share * is_heeded, options.gentle_start_steps)
+        if changes.keep_coming:
+            state.start_cold()
+        elif had_strict_rows and not easing.strict:
+            state.route.expire()
+
+        # The quadratic model, posed again if its first read shows new rows, or rows that need easing.
+        compared = changes.compare(here)
+        while True:
+            Jt_y = state.warm_start.Jt_y(here)
+            moments = Moments(start.entries, groups, start.gradient + state.tracking.unbiased(here, Jt_y))
+            model = state.metric.model(moments, here.x, state.schedule.peak if easing.overlap else None)
+            t = model.rate * (boost * groups.lr)
+            read_t = here.ranks.request(maxima=[t])
+            conflict = state.conflict.measure(start.gradient, Jt_y, here.ranks) if easing.eases else None
+            needs = self._needs._replace(reuse=options.jacobian_reuse, is_rough=True, resists_growth=True)
+            needs = needs._replace(overlap=easing.overlap, weights=easing.weights(here))
+            damping = partial(state.trust_region.first_damping, self._least_damping(state, here))
+            anchor = max(state.warm_start.anchor, easing.least_damping)
+            program = pose(state, start, needs, _EFFORT, model.variables, model.gradient, Jt_y, damping, t, anchor)
+            is_news, compared = changes.confirm(here, compared, step), None
+            if not (
+                is_news or (options.damping and easing.decide(program.scaled, step, options.gentle_start_steps > 0))
+            ):
+                break
+            state.start_cold()
+        if not 0 < (hessian := Hessian(read_t.values[0])).t < math.inf:
+            raise NotFinite
+
+        # The normal and tangential steps, and a trial point at their end.
+        scaled, radius, usual = program.scaled, math.inf, _FIRST_RADIUS * groups.lr * math.sqrt(len(here.x))
+        if options.damping:
+            radius = state.trust_region.limited(usual, changes.most_radius(boost * usual, scaled.c_norm, decay))
+        tests = termination_tests(state, merit_unit(scaled), groups.beta, options)
+        solution = program.solve(hessian, radius, tests)
+        move = state.whole_step.search(solution, groups.beta, options)
+
+        direction, route = solution.direction, state.route.described(scaled.jacobian, needs)
+        state.merit.learn(direction, tests, merit_parameter_after(direction, tests))
+        if options.damping:
+            state.trust_region.learn(solution, move, direction.measures.uu, direction.status)
+        learn(state, solution, move, options, is_strict=not easing.is_active)
+        # Where damping leaves most of a large violation, the loss drags c along, and would do so further if let.
+        lags = scaled.is_far and 2 * solution.normal.predicted_norm > solution.problem.data.c_norm
+        may_grow = move.is_linear(scaled) and not (lags and not changes.keep_coming and not easing.is_active)
+        state.metric.learn(
+            moments, solution.Jt_delta, scaled.jacobian.variables, scaled.b if changes.keep_coming else None, may_grow
+        )
+        moments.store()
+        if conflict is not None:
+            state.conflict.learn(conflict, state.warm_start.Jt_y(here) if changes.keep_coming else None)
+        if here.estimates and not here.has_exact_rows and not here.ranks.sharded:
+            state.dual_ascent.watch(start.estimates)
+        signs = {
+            "fit_is_lost": state.conflict.overpowers and here.limits is None,
+            "decay": min(boost * decay, easing.steady_decay),
+        }
+        stepped = concluded(state, start, needs, solution, move, signs=signs, gentle_start=easing.is_active, **route)
+        state.idle_steps = 0 if stepped.report.active_rows or stepped.report.violation else state.idle_steps + 1
+        return stepped
+
+    def _least_damping(self, state: AdamState, here: Linearization) -> float:
+        """As the tangential step dies out, it can no longer undo the harm of long normal steps, so damp those more."""
+        least = min(rounding_damping(here.eps) / math.sqrt(max(state.schedule.decay, _LEAST_DECAY)), 1e-3)
+        is_redrawn = state.changes.keep_coming and not state.changes.are_noise
+        return max(least, _REDRAWN_DAMPING * is_redrawn, state.continuation.least_damping)
+
+    def _plain_step(self, state: AdamState, start: Iterate) -> Stepped | None:
+        """Return AdamW's step on g + Jᵀy, within the bounds, if there is nothing for a solve to do."""
+        here, groups, ascent, box = start.linearization, start.groups, state.dual_ascent, start.groups.flat.box
+        is_free = not here.row_count or not groups.lr or ascent.has_taken_over
+        if not is_free and not (state.idle_steps >= state.IDLE_STEPS and _limits_hold(here, here.values)):
+            return None
+        Jt_y = ascent.Jt_y(here) if ascent.has_taken_over else None if groups.lr else state.warm_start.Jt_y(here)
+        moments = Moments(start.entries, groups, start.gradient if Jt_y is None else start.gradient + Jt_y)
+        free, diagonal = moments.plain_step(here.x)
+        step = free if box is None else box.shortened(here.x, free)
+        z = None if box is None else (free - step).mul_(diagonal)[box.places]
+        held, size = here.ranks.read(maxima=[here.scalar(0) if z is None else z.count_nonzero(), step.norm()])
+        if not math.isfinite(size):
+            raise NotFinite
+        if not is_free and not _limits_hold(here, here.value_at(here.flat.inside(here.x + step))):
+            return None
+        moments.store()
+        if not groups.lr:
+            outcome = "accepted" if any(groups.rates[groups.group_of[index]] for index in groups.others) else "paused"
+            return Stepped(
+                None, reported(state, start, self.options, outcome=outcome, gentle_start=state.continuation.is_active)
+            )
+        warning = self._ascend(state, start, moments, step, diagonal) if ascent.has_taken_over else None
+        if not ascent.has_taken_over:
+            state.forget("rows")
+            state.warm_start.hold(torch.zeros_like(here.c), z)
+        fields = {"outcome": "accepted", "step_size": groups.beta, "active_bounds": round(held)}
+        return Stepped(step, reported(state, start, self.options, **fields), warning)
+
+    def _ascend(
+        self, state: AdamState, start: Iterate, moments: Moments, step: Tensor, diagonal: Tensor
+    ) -> tuple[str, str] | None:
+        """Update the multipliers of expectations that the normal steps could not meet. Return any warning."""
+        here, schedule, ascent = start.linearization, state.schedule, state.dual_ascent
+        ascent.learn(here, moments.gradient, step, diagonal, Rates(start.groups.lr, schedule.peak), schedule.steps)
+        means = ascent.multipliers(here)
+        state.tracking.forget("rows")
+        state.warm_start.hold(means.average, None)
+        if schedule.steps % ascent.INTERVAL:
+            return None
+        (unmet,) = here.ranks.read(maxima=[ascent.unmet(here)])
+        message = state.watch.look("unmet", here.leaves[0].name if len(here.leaves) == 1 else "", unmet, schedule.decay)
+        return ("infeasible", f"The constraints look infeasible. {message}") if message else None
+
+    def _restoration_variables(
+        self, state: AdamState, groups: Groups, entries: Entries, here: Linearization
+    ) -> Variables:
+        """These move least the parameters that the loss is most sensitive to."""
+        return Metric().model(Moments(entries, groups, None), here.x, None).variables
+
+
+def _limits_hold(here: Linearization, values: Tensor) -> bool:
+    """Whether all rows are inequalities that these values meet."""
+    if (limits := here.limits) is None:
+        return False
+    holds = (values >= limits.lower) & (values <= limits.upper) & values.isfinite() & ~limits.equal
+    return not here.ranks.read(maxima=[~holds.all()])[0]

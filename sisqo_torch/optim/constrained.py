@@ -13,16 +13,16 @@ from sisqo_torch import space
 from sisqo_torch.constraints.box import Boxes
 from sisqo_torch.constraints.declarations import Constraints
 from sisqo_torch.constraints.limits import Limits
+from sisqo_torch.constraints.response import Rates
 from sisqo_torch.derivatives.arithmetic import ExactArithmetic
 from sisqo_torch.derivatives.graph import Graph
 from sisqo_torch.derivatives.pullback import independence_error
+from sisqo_torch.diagnostics.report import Report, Restoration, warn
 from sisqo_torch.optim.base import ConstrainedOptimizer
-from sisqo_torch.optim.observer import Setting
-from sisqo_torch.optim.wrapped_problem import WrappedProblem
-from sisqo_torch.optim.wrapped_restoration import restore_wrapped
-from sisqo_torch.optim.wrapper import Wrapper
-from sisqo_torch.qp.response import Rates
-from sisqo_torch.report import Report, Restoration, warn
+from sisqo_torch.optim.wrapping.observer import Setting
+from sisqo_torch.optim.wrapping.problem import WrappedProblem
+from sisqo_torch.optim.wrapping.restoration import restore_wrapped
+from sisqo_torch.optim.wrapping.wrapper import Wrapper
 
 _INTERVAL = 10  # steps between looks, each of which measures the inner optimizer and waits for the device once
 _FIRST_STEPS = 3  # these all measure it

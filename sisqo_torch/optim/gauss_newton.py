@@ -1,7 +1,8 @@
 """The optimizer for sums of squares."""
 
+import math
 from collections.abc import Callable
-from functools import partial
+from contextlib import ExitStack
 from typing import Any
 
 import torch
@@ -10,87 +11,46 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from sisqo_torch import internals
+from sisqo_torch.checkpoint.states import GaussNewtonState
 from sisqo_torch.constraints.declarations import Constraints
-from sisqo_torch.curvature.base import Curvature, InUnits, Point
+from sisqo_torch.curvature.adam import Entries
 from sisqo_torch.curvature.gauss_newton import GaussNewton
+from sisqo_torch.curvature.model import rated_variables
 from sisqo_torch.derivatives.function import ConstraintFunction
 from sisqo_torch.derivatives.linearization import Linearization
 from sisqo_torch.derivatives.residuals import Residuals
+from sisqo_torch.derivatives.violations import explaining
+from sisqo_torch.globalization.levenberg import Levenberg
 from sisqo_torch.groups import Groups
-from sisqo_torch.jacobian.assembly import Effort, Scaled
-from sisqo_torch.jacobian.choice import Choice, JacobianChoice, PreconditionerChoice
-from sisqo_torch.jacobian.route import Route
-from sisqo_torch.jacobian.subproblem import ScaledSubproblem
+from sisqo_torch.jacobian.products import Variables
+from sisqo_torch.jacobian.route import JacobianChoice, Needs, PreconditionerChoice
 from sisqo_torch.optim.base import ConstrainedOptimizer
 from sisqo_torch.optim.interrupts import GuardedCleanup
-from sisqo_torch.optim.method import Method
-from sisqo_torch.optim.replicas import Distribution, connect
+from sisqo_torch.optim.iterate import (
+    Iterate,
+    Stepped,
+    concluded,
+    in_units_of,
+    learn,
+    merit_unit,
+    pose,
+    reported,
+    termination_tests,
+)
 from sisqo_torch.options import Options
-from sisqo_torch.ranks import Ranks
-from sisqo_torch.safeguards.averaging import Averaging
-from sisqo_torch.safeguards.continuity import Fixed
-from sisqo_torch.safeguards.damping import RelativeFloor, Undamped
-from sisqo_torch.safeguards.gentle_start import AtOnce
-from sisqo_torch.safeguards.levenberg import Levenberg
-from sisqo_torch.safeguards.rising_weight import RisingWeight
-from sisqo_torch.state import State
+from sisqo_torch.qp.program import Effort
+from sisqo_torch.ranks import Distribution, connect
+from sisqo_torch.step.merit import merit_parameter_after
 
-
-class GaussNewtonMethod(Method):
-    effort = Effort(max_iterations=50)
-    warm_starts = False  # 1/λ would magnify the rounding in Jᵀy
-    watches_merit = False
-
-    def __init__(
-        self, state: State, groups: Groups, choice: Choice, options: Options, residuals: Linearization
-    ) -> None:
-        super().__init__(state, groups, choice, options)
-        self._residuals, self._averaging = residuals, Averaging(state)
-        self._averaging.judge(residuals)
-        share, last_step = 1 / self._averaging.span, self._averaging.worth_continuing(residuals.x)
-        self._curvature = GaussNewton(state, groups, residuals, options.memory_budget, share, last_step)
-        self._search = Levenberg(self._curvature, options, self._averaging.most_fall)
-
-    def curvature(self) -> Curvature:
-        return self._curvature
-
-    def route(self, here: Linearization, curvature: Curvature) -> Route:
-        route = self.choice.route(self.state, here, self.options, 1, diagonal=False, dear_products=True)
-        route.age, route.measures_mixed_rows = None, False
-        return route
-
-    def gentle_start(self, here: Linearization) -> AtOnce:
-        if self.options.damping and here.row_count:
-            return RisingWeight(self.state, self._curvature, self._search, bool(self.options.gentle_start_steps))
-        return AtOnce(self.state)
-
-    def damping(self, scaled: Scaled, continuity: Fixed, gentle_start: AtOnce, boost: float) -> Undamped:
-        return RelativeFloor(
-            self.state, gentle_start.least_damping, self.least_damping(scaled.linearization, continuity)
-        )
-
-    def search(self, point: Point, scaled: Scaled, problem: ScaledSubproblem) -> Levenberg:
-        self._search.scaled = scaled
-        return self._search
-
-    def gradient(self, ranks: Ranks) -> Tensor:
-        """It comes from the residuals, and `.grad` is not read."""
-        return torch.zeros_like(self._residuals.x)
-
-    def finish(self, report: dict[str, Any]) -> dict[str, Any]:
-        self._averaging.learn(self._curvature, self._search.reached)
-        return {"hessian_shift": self._curvature.shift}
-
-
-class RestoringMethod(Method):
-    """All that `restore_feasibility` asks of a method is its variables."""
-
-    def curvature(self) -> Curvature:
-        return InUnits(self.state, self.groups)
+_EFFORT = Effort(max_iterations=50)
 
 
 class SISQOGaussNewton(ConstrainedOptimizer, internals.RefusesLossScaling):
     """`SISQO`'s step with H = AᵀA + λI, for a loss that is the sum of squares of residuals with the Jacobian A.
+
+    Each step is that of Levenberg and Marquardt (Moré, 1978) under the linearized constraints:
+
+        minimize ½‖r + Ad‖² + ½λ‖d‖²  subject to  c + Jd = 0.
 
     λ adapts by itself, and no scheduler is needed. Use float64 for more than about four digits.
 
@@ -107,7 +67,7 @@ class SISQOGaussNewton(ConstrainedOptimizer, internals.RefusesLossScaling):
         >>> loss = optimizer.step(lambda: residual(model, points))
     """
 
-    _name = "SISQOGaussNewton"
+    _name, _state_type = "SISQOGaussNewton", GaussNewtonState
     _scaling_refusal = (
         "SISQOGaussNewton cannot run under a GradScaler: it differentiates the residuals itself, in the parameters' "
         "own precision, so there is no loss to scale. Call optimizer.step(closure) directly, or in Lightning or Fabric "
@@ -126,16 +86,19 @@ class SISQOGaussNewton(ConstrainedOptimizer, internals.RefusesLossScaling):
         distributed: Distribution = "replicated",
         process_group: "dist.ProcessGroup | None" = None,
     ) -> None:
-        choice, self._residuals = Choice(jacobian, preconditioner), Residuals()
-        super().__init__(params, constraints, {"lr": lr, "beta": 1.0}, choice, options, distributed, process_group)
+        needs, self._residuals = Needs(jacobian, preconditioner, options), Residuals()
+        super().__init__(params, constraints, {"lr": lr, "beta": 1.0}, needs, distributed, process_group)
         if self._constraints.expected:
             raise TypeError("SISQOGaussNewton does not take an ExpectedConstraint. Use SISQOAdam or SISQO.")
 
     def _functions(self) -> list[ConstraintFunction]:
         return [*self._constraints.functions, self._residuals.function]
 
-    def _method(self, state: State, groups: Groups) -> Method:
-        return RestoringMethod(state, groups, self._choice, self.options)
+    def _restoration_variables(
+        self, state: GaussNewtonState, groups: Groups, entries: Entries, here: Linearization
+    ) -> Variables:
+        state.units.measure(here, None)
+        return rated_variables(groups, state.units.scale)
 
     @torch.compiler.disable
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
@@ -147,22 +110,74 @@ class SISQOGaussNewton(ConstrainedOptimizer, internals.RefusesLossScaling):
         """
         if not callable(closure):
             raise ValueError("SISQOGaussNewton needs a closure that returns the residuals: call step(closure).")
-        groups, ranks, options = self._groups(), self._ranks(), self.options
-        flat = groups.flat
-        spread = connect("sharded", self._process_group, flat.device) if ranks.size > 1 else ranks
-        objective = self._closure(None)
-        with (
-            GuardedCleanup() as interrupts,
-            self._within_bounds(interrupts),
-            self._atomically(flat, interrupts) as x,
-            objective.arithmetic,
-        ):
-            residuals = self._residuals.linearized(closure, flat, spread, x, options.check_derivatives)
+        ranks, objective = self._ranks(), self._closure(None)
+        spread = connect("sharded", self._process_group, self._device()) if ranks.size > 1 else ranks
+        with GuardedCleanup() as interrupts, self._within_bounds(interrupts), ExitStack() as undo, objective.arithmetic:
+
+            def guard(groups: Groups) -> Tensor:
+                return undo.enter_context(self._atomically(groups.flat, interrupts))
+
+            state, start = self._linearized_start(ranks, objective, guard, reads_gradients=False)
+            flat, x = start.groups.flat, start.linearization.x
+            residuals = self._residuals.linearized(closure, flat, spread, x, self.options.check_derivatives)
             loss = spread.total(torch.dot(residuals.c, residuals.c)) / residuals.row_count
-            method = partial(GaussNewtonMethod, choice=self._choice, options=options, residuals=residuals)
-            self._advance(groups, ranks, x, objective, method)
+            with explaining(start.linearization):
+                stepped = self._fit(state, start, residuals)
+            self._commit(state, start, stepped, interrupts)
             self._residuals.update_buffers()
         return loss
+
+    def _fit(self, state: GaussNewtonState, start: Iterate, residuals: Linearization) -> Stepped:
+        here, groups, options = start.linearization, start.groups, self.options
+        changes, averaging, weight = state.changes, state.averaging, state.weight
+        if not groups.lr:
+            residuals.ranks.read()
+            return Stepped(None, reported(state, start, options, outcome="paused"))
+
+        # Factor AᵀA + λI. The same read tells whether the constraints or the batch have changed.
+        compared, batch = changes.compare(here), averaging.compare(residuals)
+        with explaining(residuals):
+            state.units.measure(here, residuals)
+            model = GaussNewton(
+                residuals, rated_variables(groups, state.units.scale), state.shift, options.memory_budget
+            )
+        if changes.confirm(here, compared, state.schedule.steps) or changes.keep_coming:
+            state.start_cold()
+        averaging.judge(residuals, batch)
+        gradient, hessian = (
+            model.gradient(averaging.worth_continuing(here.x)),
+            model.hessian(groups.lr / averaging.span),
+        )
+
+        # The step under the constraints, at their present weight. It starts from y = 0, since 1/λ would magnify the
+        # rounding in Jᵀy.
+        state.warm_start.drop_multipliers()
+        needs, strength = (
+            self._needs._replace(is_diagonal=False, is_factored=True),
+            weight.weight(options.gentle_start_steps > 0),
+        )
+        asked, is_damped = state.shift.relative / strength, options.damping and here.row_count > 0
+
+        def damping(dtype: torch.dtype) -> float:
+            return max(asked * is_damped, weight.least_damping(here.eps, dtype))
+
+        t = hessian.t if hessian.product is None else None
+        program = pose(state, start, needs, _EFFORT, model.variables, gradient, None, damping, t)
+        eigenvalues = weight.measure(program.scaled) if is_damped else None
+        tests = termination_tests(state, merit_unit(program.scaled), groups.beta, in_units_of(hessian.t, options))
+        solution = program.solve(hessian, math.inf, tests)
+        move, verdict = Levenberg(solution, model, options).search(groups.beta, state.shift, averaging.most_fall)
+
+        is_gentle, route = is_damped and strength < weight.STRICT, state.route.described(program.scaled.jacobian, needs)
+        state.merit.learn(solution.direction, tests, merit_parameter_after(solution.direction, tests))
+        learn(state, solution, move, options, is_strict=not is_gentle)
+        if eigenvalues is not None:
+            weight.learn(solution, verdict, eigenvalues, state.shift, asked, averaging.span > 1)
+        averaging.learn(model, verdict.reached)
+        fields = route | {"gentle_start": is_gentle, "hessian_shift": model.shift}
+        return concluded(
+            state, start, needs, solution, move, converges=True, signs={"decay": state.schedule.decay}, **fields
+        )
 
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"_residuals": self._residuals}

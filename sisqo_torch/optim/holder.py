@@ -10,6 +10,8 @@ import torch.distributed as dist
 from torch import Tensor
 from torch.optim.optimizer import Optimizer, ParamsT
 
+from sisqo_torch.checkpoint import formats, store
+from sisqo_torch.checkpoint.states import State
 from sisqo_torch.constraints.declarations import Constraints
 from sisqo_torch.constraints.structure import Leaf
 from sisqo_torch.derivatives.arithmetic import ExactArithmetic
@@ -20,12 +22,11 @@ from sisqo_torch.derivatives.isolation import RandomState
 from sisqo_torch.derivatives.linearization import Linearization, linearize_outside_a_step
 from sisqo_torch.flat import FlatParameters
 from sisqo_torch.groups import Groups, check_group, refuse_foreign_options
-from sisqo_torch.jacobian.choice import Choice, JacobianChoice
-from sisqo_torch.optim import checkpoint, store
+from sisqo_torch.jacobian.route import JacobianChoice, Needs
 from sisqo_torch.optim.interrupts import GuardedCleanup
-from sisqo_torch.optim.replicas import Distribution, connect, refuse_partitioning
+from sisqo_torch.optim.replicas import refuse_partitioning
 from sisqo_torch.options import Options
-from sisqo_torch.ranks import ALONE, Ranks
+from sisqo_torch.ranks import ALONE, Distribution, Ranks, connect
 
 
 class ProblemHolder(Optimizer):
@@ -33,21 +34,23 @@ class ProblemHolder(Optimizer):
 
     _name: ClassVar[str]  # in checkpoints
     _moments: ClassVar[tuple[str, ...]] = ()  # what each parameter keeps in its own shape
-    _flat: FlatParameters | None = None  # kept for as long as it describes the parameters
+    _state_type: ClassVar[type[State]]
+    # Those of all the trainable parameters, and of the reached ones. Each is kept for as long as it describes them.
+    _flat: FlatParameters | None = None
+    _reached_flat: FlatParameters | None = None
 
     def __init__(
         self,
         params: ParamsT,
         constraints: Constraints,
         defaults: dict[str, Any],
-        choice: Choice,
-        options: Options,
+        needs: Needs,
         distributed: Distribution,
         process_group: "dist.ProcessGroup | None",
     ) -> None:
-        _check_choices(choice, options, distributed)
+        _check_choices(needs, distributed)
         check_group(defaults)
-        self._constraints, self._choice, self._options = ConstraintSet(constraints), choice, options
+        self._constraints, self._needs = ConstraintSet(constraints), needs
         self._distributed, self._process_group = distributed, process_group
         if self._constraints.functions:
             refuse_partitioning()
@@ -75,21 +78,32 @@ class ProblemHolder(Optimizer):
         if not self._constraints.bounds.named:
             yield
             return
-        with self._atomically(flat := self._groups().flat, interrupts) as x:
+        self._constraints.bounds.notice_changes()
+        groups = self._groups()
+        with self._atomically(flat := self._reached(groups, self._saved_state()).flat, interrupts) as x:
             flat.place(flat.inside(x))
             yield
 
     def _groups(self) -> Groups:
         groups = Groups(self.param_groups, self._flat)
         self._constraints.bounds.confine(groups.flat, groups.parameters)
-        if (
-            self._flat is not groups.flat
-            and tuple(self._record().get("trainable", groups.trainable)) != groups.trainable
-        ):
-            for function in self._functions():
-                function.forget_structure()
+        if self._flat is not groups.flat and self._saved_state().layout.trainable not in (None, groups.trainable):
+            self._forget_structure()
         self._flat = groups.flat
         return groups
+
+    def _reached(self, groups: Groups, state: State) -> Groups:
+        """The same groups, with a flat vector of only the parameters that the constraints are known to reach."""
+        if state.layout.reached in (None, groups.trainable) or state.layout.trainable != groups.trainable:
+            return groups
+        groups = groups.restricted(state.layout.reached or (), self._reached_flat)
+        self._constraints.bounds.confine(groups.flat, groups.parameters)
+        self._reached_flat = groups.flat
+        return groups
+
+    def _forget_structure(self) -> None:
+        for function in self._functions():
+            function.forget_structure()
 
     def _device(self) -> torch.device:
         """Where the trainable parameters are now, which `module.to()` may have changed."""
@@ -104,6 +118,10 @@ class ProblemHolder(Optimizer):
 
     def _record(self) -> dict[str, Any]:
         return store.find_record(self.state) or {}
+
+    def _saved_state(self) -> State:
+        """A copy."""
+        return self._state_type.from_record(self._record())
 
     def _linearize_alone(self, seed: int) -> Linearization:
         """Evaluate without communicating, for calls that only one rank may make."""
@@ -123,7 +141,7 @@ class ProblemHolder(Optimizer):
         return [parameter for group in self.param_groups for parameter in group["params"]]
 
     def _problem(self) -> dict[str, Any]:
-        return checkpoint.describe(self._name, self._parameters(), self._constraints.declared.names, self._ranks())
+        return formats.describe(self._name, self._parameters(), self._constraints.declared.names, self._ranks())
 
     def _publish(self) -> None:
         """Complete the state with what only a checkpoint needs."""
@@ -132,12 +150,13 @@ class ProblemHolder(Optimizer):
         own = {parameter: store.own_entry(self.state, parameter, self._moments) for parameter in holders}
         differenced = [function.name for function in functions if function.uses_differences]
         unfactored = [function.name for function in functions if not function.by_points]
-        record = self._record() | checkpoint.header(self._problem(), differenced, unfactored)
+        record = self._record() | formats.header(self._problem(), differenced, unfactored)
         store.commit(self.state, own, record, store.record_key(self._ranks()))
 
     def state_dict(self) -> dict[str, Any]:
         self._publish()
-        with self.register_state_dict_post_hook(lambda _, saved: checkpoint.encode(saved), prepend=True):
+        members = self._saved_state().layout.reached
+        with self.register_state_dict_post_hook(lambda _, saved: formats.encode(saved, members), prepend=True):
             return super().state_dict()
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
@@ -146,10 +165,10 @@ class ProblemHolder(Optimizer):
 
         def take_out(_: Optimizer, saved: dict[str, Any]) -> dict[str, Any]:
             """torch would cast the state to each parameter's dtype, so it gets the groups alone."""
-            loaded[:] = entries, record = checkpoint.decode(saved, self._problem(), self._parameters(), self._moments)
-            self._check_constraint_shapes(record)
+            entries, record = formats.decode(saved, self._problem(), self._parameters(), self._moments)
+            self._check_constraint_shapes(state := self._state_type.from_record(record))
             flat = self._groups().flat
-            loaded[:] = store.placed(entries, flat), store.moved(record, flat.device, flat.dtype)
+            loaded[:] = store.placed(entries, flat), record | store.moved(state, flat).as_record()
             return {"state": {}, "param_groups": saved["param_groups"]}
 
         def put_in(_: Optimizer) -> None:
@@ -164,33 +183,32 @@ class ProblemHolder(Optimizer):
         with self.register_load_state_dict_pre_hook(take_out), self.register_load_state_dict_post_hook(put_in, True):
             super().load_state_dict(state_dict)
 
-    def _check_constraint_shapes(self, record: dict[str, Any]) -> None:
-        if "constraint_layout" not in record or record.get("constraints_resized"):
+    def _check_constraint_shapes(self, state: State) -> None:
+        if state.layout.leaves is None or state.layout.was_resized:
             return
         try:
-            leaves = self._current_leaves(record)
+            leaves = self._current_leaves(state.schedule.steps)
         except Exception:  # the constraints may need data that arrives with the first batch; step() reports errors
             return
         saved, here = (
-            {name or "constraint": tuple(shape) for name, shape, _ in group}
-            for group in (record["constraint_layout"], leaves)
+            {name or "constraint": tuple(shape) for name, shape, _ in group} for group in (state.layout.leaves, leaves)
         )
         if saved != here:
-            raise checkpoint.mismatch("constraint shapes", saved, here)
+            raise formats.mismatch("constraint shapes", saved, here)
 
-    def _current_leaves(self, record: dict[str, Any]) -> list[Leaf]:
+    def _current_leaves(self, step: int) -> list[Leaf]:
         """A look at an expectation takes a batch, which `Batches.peek` does not use up."""
         flat = self._groups().flat
         leaves: list[Leaf] = []
         with ExactArithmetic(flat.device):
             for function in self._constraints.functions:
-                with (random := RandomState(flat.device, record["steps"])):
+                with (random := RandomState(flat.device, step)):
                     function.batch = function.batches and function.batches.peek(flat.device)
                 leaves += Block(function, flat, flat.values(), random).leaves
         return leaves
 
     def __getstate__(self) -> dict[str, Any]:
-        own = ("_constraints", "_choice", "_options", "_distributed", "_process_group")
+        own = ("_constraints", "_needs", "_distributed", "_process_group")
         return super().__getstate__() | {name: getattr(self, name) for name in own}
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "ProblemHolder":
@@ -200,8 +218,8 @@ class ProblemHolder(Optimizer):
         return twin
 
 
-def _check_choices(choice: Choice, options: Options, distributed: Distribution) -> None:
-    jacobian, preconditioner = choice
+def _check_choices(needs: Needs, distributed: Distribution) -> None:
+    jacobian, preconditioner, options = needs[:3]
     if not isinstance(options, Options):
         raise TypeError(f"Invalid options: {options!r} (expected an Options)")
     if jacobian not in get_args(JacobianChoice):

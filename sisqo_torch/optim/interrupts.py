@@ -14,6 +14,7 @@ class GuardedCleanup:
 
     def __init__(self) -> None:
         self._handler: Any = None
+        self.is_final = False  # what follows cannot be undone, so an interrupt waits for the end
         self._held: tuple[int, FrameType | None] | None = None
 
     def __enter__(self) -> "GuardedCleanup":
@@ -26,18 +27,19 @@ class GuardedCleanup:
     def __exit__(self, *_: object) -> None:
         if self._handler is not None:
             signal.signal(signal.SIGINT, self._handler)
+        self.is_final = False
         self.deliver()
 
     def deliver(self) -> None:
-        held, self._held = self._held, None
-        if held is not None:
+        if self._held is not None and not self.is_final:
+            held, self._held = self._held, None
             self._handler(*held)
 
     def _receive(self, number: int, frame: FrameType | None) -> None:
         caller = frame
         while caller is not None and caller.f_code.co_name not in ("__enter__", "__exit__"):
             caller = caller.f_back
-        if caller is not None and self._held is None:  # a second one is for a step that hangs
+        if self.is_final or (caller is not None and self._held is None):  # a second one is for a step that hangs
             self._held = number, frame
         else:
             self._held = None

@@ -1,16 +1,13 @@
-"""Joins the processes of a distributed run, and checks that they are solving the same problem."""
+"""Checks that the processes of a distributed run are solving the same problem."""
 
 import inspect
-from typing import Literal, NamedTuple, get_args
+from typing import NamedTuple
 
 import torch
-import torch.distributed as dist
 from torch import Tensor
 
 from sisqo_torch.derivatives.linearization import Linearization
-from sisqo_torch.ranks import BatchingRanks, ProcessGroupRanks, Ranks, widest_dtype
-
-Distribution = Literal["replicated", "sharded", "off"]
+from sisqo_torch.ranks import Ranks, widest_dtype
 
 _REMEDIES = {
     "parameters": "Wrap the model in DistributedDataParallel.",
@@ -18,14 +15,6 @@ _REMEDIES = {
     "gradients": "Average them before step(), as DistributedDataParallel does.",
 }
 _ROUNDINGS = 100  # by which ranks may differ, since kernels on accelerators need not round alike
-
-
-def connect(distribution: Distribution, group: "dist.ProcessGroup | None", device: torch.device) -> Ranks:
-    if distribution not in get_args(Distribution):
-        raise ValueError(f"Invalid distributed: {distribution!r} (expected 'replicated', 'sharded' or 'off')")
-    if distribution == "off" or not (dist.is_available() and dist.is_initialized()) or dist.get_world_size(group) == 1:
-        return BatchingRanks()
-    return ProcessGroupRanks(group, distribution == "sharded", device)
 
 
 def refuse_partitioning() -> None:

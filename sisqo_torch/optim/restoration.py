@@ -1,24 +1,21 @@
 """Normal steps on their own: Levenberg–Marquardt iterations on ‖c‖."""
 
 import dataclasses
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
-from sisqo_torch.curvature.base import Variables
 from sisqo_torch.derivatives.linearization import Linearization
-from sisqo_torch.derivatives.violations import explaining, largest_violation
-from sisqo_torch.jacobian.assembly import Effort, scale, subproblem
-from sisqo_torch.linalg.system import Status
-from sisqo_torch.optim.method import Method
+from sisqo_torch.derivatives.violations import Violations, explaining
+from sisqo_torch.diagnostics.report import Restoration
+from sisqo_torch.globalization.trial import Trial
+from sisqo_torch.globalization.trust_region import TrustRegion
+from sisqo_torch.jacobian.products import Variables
+from sisqo_torch.jacobian.route import Needs, Route
 from sisqo_torch.options import is_number
-from sisqo_torch.report import Restoration
-from sisqo_torch.safeguards.active_set import active_set
-from sisqo_torch.safeguards.correction import Correction
-from sisqo_torch.safeguards.damping import TrustRegion
-from sisqo_torch.safeguards.trial import Move, try_step
-from sisqo_torch.state import State
-from sisqo_torch.step.normal import normal_step
+from sisqo_torch.qp.program import Effort, QuadraticProgram
+from sisqo_torch.qp.scaling import Scaled
 from sisqo_torch.step.parts import Hessian
 from sisqo_torch.step.step_size import StepSize
 
@@ -33,22 +30,22 @@ def check_arguments(tol: float, max_steps: int) -> None:
         raise ValueError(f"Invalid max_steps: {max_steps!r} (expected an integer of at least 0)")
 
 
-def restore(method: Method, here: Linearization, tol: float, max_steps: int) -> Restoration:
+def restore(
+    variables_at: Callable[[Linearization], Variables], needs: Needs, here: Linearization, tol: float, max_steps: int
+) -> Restoration:
     """Move the parameters to the most feasible point found. The optimizer's state is left alone."""
-    curvature, scratch = method.curvature(), State({}, [], here.flat)
-    curvature.measure_units(here, None)
-    variables, units = curvature.restoration_variables(), here.units
-    initial = least = largest_violation(here)
+    needs = needs._replace(options=dataclasses.replace(needs.options, damping=True))
+    variables, route, region = variables_at(here), Route(), TrustRegion()
+    initial = least = Violations(here).largest
     best, steps = here.x, 0
     while least > tol and steps < max_steps:
         with explaining(here):
-            step, steps = _step(method, scratch, here, variables), steps + 1
+            step, steps = _step(here, variables, needs, route, region), steps + 1
         if step is None:
             break
         here.flat.write(here.ranks.share(here.flat.inside(here.x + step)))
         here = here.again(bends=False)
-        here.units = units
-        violation = largest_violation(here)
+        violation = Violations(here).largest
         best, least = (here.x, violation) if violation < least else (best, least)
     if best is not here.x:
         here.flat.write(best)
@@ -69,26 +66,27 @@ def shortfall(result: Restoration, tol: float, dtype: torch.dtype) -> str:
     )
 
 
-def _step(method: Method, state: State, here: Linearization, variables: Variables) -> Tensor | None:
-    options, zero = dataclasses.replace(method.options, damping=True), torch.zeros_like(here.x)
-    limits = active_set(state, here, False, _EFFORT, options)
-    route = method.choice.route(
-        state, here, options, reuse=1, diagonal=True, rough_scale=method.curvature().rough_scale
-    )
-    scaled = scale(route, here, variables, (), zero, torch.zeros_like(here.c), zero)._replace(noise=0.0)
-    whole = subproblem(scaled, Hessian(1.0), method.choice.preconditioner, _EFFORT, options)
-    region = TrustRegion(state, max(scaled.x_norm, 1.0), min(here.eps**2, 1e-3))
-    correction = Correction(options)
+def _step(here: Linearization, variables: Variables, needs: Needs, route: Route, region: TrustRegion) -> Tensor | None:
+    if route.name == "dense":  # so that its working rows are counted before it is formed
+        route.forget("rows")
+    jacobian, survey = route.jacobian(here, variables, (), None, needs)
+    zeros = torch.zeros_like(here.x), torch.zeros_like(here.c)
+    scaled = Scaled(here, jacobian, route.row_scale, survey.working.capacity, *zeros, measured_noise=None)
     for _ in range(_MOST_TRIALS):
-        problem, normal = limits.damping(scaled, region).bounded(whole, lambda posed: normal_step(posed, options))
-        if normal.length == 0 and problem.face.whole(normal.v) is normal.v:
+        radius, mu = (
+            region.limited(max(scaled.x_norm, 1.0)),
+            region.first_damping(min(here.eps**2, 1e-3), jacobian.dtype),
+        )
+        found = QuadraticProgram(scaled, needs, _EFFORT, mu).normal_step(Hessian(1.0), radius)
+        normal, mu = found.normal, found.problem.mu
+        if normal.length == 0 and found.face.offset is None:
             break
-        predicted = problem.face.spread(torch.add(normal.residual, normal.w, alpha=-problem.mu))
-        trial = try_step(scaled, problem, problem.face.whole(normal.v), predicted, 1.0, correction.prepare)
-        trial = correction.apply(scaled, problem, trial, True)
+        trial = Trial(found, found.face.whole(normal.v), torch.add(normal.residual, normal.w, alpha=-mu), 1.0, True)
+        trial.correct(needs.options)
         if trial.reached_norm < scaled.c_norm:
-            region.learn(problem, normal, Move(trial.step, StepSize(1, 1, 1), trial.excess(0.0)), 0.0, Status.CONVERGED)
-            route.learn(normal.iterations, scaled.c_norm, problem.mu)
+            region.learn(found, trial.move(StepSize(1, 1, 1), False))
+            route.confirm(here, survey, 0.0, 0.0, 0.0)
+            route.learn(found.cg_iterations, scaled.c_norm, mu, False, needs.options)
             return trial.step
-        region.mu, region.radius = problem.mu, min(region.radius, normal.length or region.radius) / 4
+        region.shrink(found)
     return None

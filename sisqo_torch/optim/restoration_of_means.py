@@ -9,12 +9,10 @@ from torch import Tensor
 from sisqo_torch.constraints.limits import Limits
 from sisqo_torch.derivatives.linearization import Linearization
 from sisqo_torch.derivatives.sampling import EstimatedBlock, Sampler
-from sisqo_torch.derivatives.violations import largest_violation
-from sisqo_torch.optim.method import Method
-from sisqo_torch.optim.restoration import restore
+from sisqo_torch.derivatives.violations import Violations
+from sisqo_torch.diagnostics.report import Restoration
+from sisqo_torch.globalization.tracking import longest_moves
 from sisqo_torch.ranks import largest
-from sisqo_torch.report import Restoration
-from sisqo_torch.safeguards.tracking import longest_moves
 
 Linearize = Callable[[Tensor, Sequence[EstimatedBlock]], Linearization]
 
@@ -25,9 +23,13 @@ _LAST_LOOKS = 3
 
 
 def restore_means(
-    method: Method, samplers: Sequence[Sampler], linearize: Linearize, tol: float, max_steps: int
+    restore: Callable[[Linearization, float, int], Restoration],
+    samplers: Sequence[Sampler],
+    linearize: Linearize,
+    tol: float,
+    max_steps: int,
 ) -> Restoration:
-    flat, batches, looks, steps = method.groups.flat, _FEWEST_BATCHES, 0, 0
+    flat, batches, looks, steps = samplers[0].flat, _FEWEST_BATCHES, 0, 0
     seen: list[tuple[float, float, float, Tensor]] = []
     slopes = _Slopes()
     while True:
@@ -37,7 +39,7 @@ def restore_means(
         reach = torch.cat([limits.outside(here.values + side * _CONFIDENCE * errors) for side in (-1, 1)])
         certain = (here.c.abs() - _MARGIN * errors).clamp_min(0)
         vouched, error, beyond_noise = here.ranks.read(maxima=[largest(z) for z in (reach, errors, certain)])
-        seen.append((vouched, largest_violation(here), error, x))
+        seen.append((vouched, Violations(here).largest, error, x))
         looks += batches == _MOST_BATCHES
         if vouched <= tol or steps >= max_steps or looks == _LAST_LOOKS:
             break
@@ -45,7 +47,7 @@ def restore_means(
         margins = margins.minimum((limits.upper - limits.lower) / 2)
         wanted = here.values.clamp(limits.lower + margins, limits.upper - margins) - here.values
         aimed = linearize(x, slopes.aimed(here, wanted, here.values - limits.gaps(here.values)))
-        steps += max(restore(method, aimed, min(tol, error) / 2 or tol, max_steps - steps).steps, 1)
+        steps += max(restore(aimed, min(tol, error) / 2 or tol, max_steps - steps).steps, 1)
         slopes.expect(aimed, flat.values())
         batches = batches if beyond_noise > tol else min(_GROWTH * batches, _MOST_BATCHES)
     vouched, violation, error, x = seen[-1] if beyond_noise <= tol else min(seen, key=lambda entry: entry[0])

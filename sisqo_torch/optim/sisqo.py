@@ -1,77 +1,59 @@
 """The paper's optimizer."""
 
+import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any, Literal
 
 import torch.distributed as dist
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
+from sisqo_torch.checkpoint.states import SISQOState
 from sisqo_torch.constraints.declarations import Constraints
-from sisqo_torch.curvature.adaptive import Adaptive
-from sisqo_torch.curvature.base import Curvature, Point
-from sisqo_torch.curvature.choice import HessianChoice, check_hessian, curvature_for
-from sisqo_torch.curvature.lipschitz import AlongStep, Constants, TowardsRandomPoint
+from sisqo_torch.curvature.adam import Entries
+from sisqo_torch.curvature.given import HessianChoice, check_hessian, given_model
+from sisqo_torch.curvature.lipschitz import Lipschitz
+from sisqo_torch.curvature.model import Model, rated_variables
+from sisqo_torch.derivatives.linearization import Linearization
+from sisqo_torch.globalization.backtracking import Backtracking
+from sisqo_torch.globalization.steering import only_restores, with_real_gain
+from sisqo_torch.globalization.trust_region import rounding_damping
 from sisqo_torch.groups import Groups
-from sisqo_torch.jacobian.assembly import Effort, Scaled
-from sisqo_torch.jacobian.choice import Choice, JacobianChoice, PreconditionerChoice
-from sisqo_torch.jacobian.subproblem import ScaledSubproblem
+from sisqo_torch.jacobian.products import Variables
+from sisqo_torch.jacobian.route import JacobianChoice, Needs, PreconditionerChoice
 from sisqo_torch.optim.base import ConstrainedOptimizer
 from sisqo_torch.optim.closure import Closure
-from sisqo_torch.optim.method import Method
-from sisqo_torch.optim.replicas import Distribution
+from sisqo_torch.optim.iterate import (
+    Iterate,
+    Stepped,
+    concluded,
+    in_units_of,
+    learn,
+    merit_unit,
+    pose,
+    reported,
+    termination_tests,
+)
 from sisqo_torch.options import Options, is_number
-from sisqo_torch.safeguards.backtracking import Backtracking
-from sisqo_torch.safeguards.steering import Steering, Unsteered
-from sisqo_torch.state import State
+from sisqo_torch.qp.program import Effort
+from sisqo_torch.ranks import Distribution
+from sisqo_torch.step.merit import merit_parameter, merit_parameter_after, ratio_parameter
+from sisqo_torch.step.step_size import MeritModel
 
-
-class PaperMethod(Method):
-    effort = Effort(max_iterations=500)
-
-    def __init__(
-        self,
-        state: State,
-        groups: Groups,
-        choice: Choice,
-        options: Options,
-        hessian: HessianChoice,
-        given: Constants,
-        adapts: bool,
-    ) -> None:
-        super().__init__(state, groups, choice, options)
-        quasi_newton = isinstance(hessian, str)
-        if quasi_newton and options.local_curvature and given.lipschitz is None:
-            given = given._replace(lipschitz="estimate")  # the gradient at the trial point is needed anyway
-        self._hessian, self._given, self._adapts = hessian, given, adapts
-        self.relative_merit = options.local_curvature and not is_number(given.lipschitz)
-        if quasi_newton or adapts:  # they change the variables at every step
-            self.jacobian_reuse = 1
-
-    def curvature(self) -> Curvature:
-        if self._adapts:
-            return Adaptive(self.state, self.groups)
-        return curvature_for(self._hessian, self.state, self.groups, self.options)
-
-    def first_radius(self, scaled: Scaled) -> float:
-        """Where nothing watches the loss, a step of the parameters' own size could ruin it unseen."""
-        unwatched = self.options.local_curvature and self._given.lipschitz is None
-        return max((0.1 if unwatched else 1.0) * scaled.x_norm, 1.0)
-
-    def steering(self, scaled: Scaled) -> Unsteered:
-        steered = isinstance(self._hessian, str) and self.options.damping
-        return Steering(self.state, scaled, self.options) if steered else Unsteered(self.state)
-
-    def search(self, point: Point, scaled: Scaled, problem: ScaledSubproblem) -> Backtracking:
-        lipschitz = AlongStep if self.options.local_curvature else TowardsRandomPoint
-        return Backtracking(scaled, lipschitz(self._given, point), self.correction(problem))
+_EFFORT = Effort(max_iterations=500)
 
 
 class SISQO(ConstrainedOptimizer):
     """Stochastic inexact sequential quadratic optimization (Curtis, Robinson and Zhou, 2024).
 
-    Minimizes the loss whose gradients are in `.grad`, subject to `constraints`. Without constraints a
-    step is SGD's. For neural networks, prefer `SISQOAdam`.
+    It minimizes the loss whose gradient g is in `.grad`, subject to `constraints`. Each step goes along an inexact
+    solution of
+
+        minimize gᵀd + ½dᵀHd  subject to  c + Jd = 0,
+
+    by a step size that lowers the merit function τf + ‖c‖. Without constraints that is SGD's step. For neural
+    networks, prefer `SISQOAdam`.
 
     Args:
         params: parameters, named parameters or parameter groups.
@@ -92,9 +74,13 @@ class SISQO(ConstrainedOptimizer):
         distributed: under `torch.distributed`, whether every rank has the same constraints (`"replicated"`) or
             its own rows of them (`"sharded"`). `"off"` never communicates.
         process_group: the ranks that train together; by default all.
+
+    Example:
+        >>> optimizer = SISQO([x], lambda: x.square().sum() - 1, hessian="lbfgs")
+        >>> optimizer.step(closure)
     """
 
-    _name = "SISQO"
+    _name, _state_type = "SISQO", SISQOState
 
     def __init__(
         self,
@@ -119,8 +105,8 @@ class SISQO(ConstrainedOptimizer):
                 f"Invalid jacobian_lipschitz: {jacobian_lipschitz!r} (expected a number of at least 0 or None)"
             )
         self._hessian, self.lipschitz, self.jacobian_lipschitz = hessian, lipschitz, jacobian_lipschitz
-        choice, defaults = Choice(jacobian, preconditioner), {"lr": 1.0 if lr is None else lr, "beta": beta}
-        super().__init__(params, constraints, defaults, choice, options, distributed, process_group)
+        needs, defaults = Needs(jacobian, preconditioner, options), {"lr": 1.0 if lr is None else lr, "beta": beta}
+        super().__init__(params, constraints, defaults, needs, distributed, process_group)
         given = lr is not None or any(group["lr"] != 1 for group in self.param_groups)
         if not given:  # in the group, so that a checkpoint brings back what its lr meant
             self.param_groups[0]["relative_lr"] = True
@@ -131,9 +117,83 @@ class SISQO(ConstrainedOptimizer):
         is_free = self._hessian is None and not is_number(self.lipschitz) and self.options.local_curvature
         return is_free and self.param_groups[0].get("relative_lr", False)
 
-    def _method(self, state: State, groups: Groups) -> Method:
-        given = Constants(self.lipschitz, self.jacobian_lipschitz)
-        return PaperMethod(state, groups, self._choice, self.options, self._hessian, given, self._adapts)
+    def _advance(self, state: SISQOState, start: Iterate) -> Stepped:
+        """Algorithm 1 of the paper."""
+        here, groups, options, changes = start.linearization, start.groups, self.options, state.changes
+        if not groups.lr:
+            return Stepped(None, reported(state, start, options, outcome="paused"))
+        if changes.confirm(here, changes.compare(here), state.schedule.steps) or changes.keep_coming:
+            state.start_cold()
+
+        # The quadratic model. With L-BFGS or no lr, H follows the units of the loss, and no test may presume any.
+        is_lbfgs, has_units = isinstance(self._hessian, str), isinstance(self._hessian, str) or self._adapts
+        Jt_y = state.warm_start.Jt_y(here)
+        unbiased = state.tracking.unbiased(here, Jt_y)
+        model = self._model(state, start, unbiased)
+        needs = self._needs._replace(reuse=1 if has_units else options.jacobian_reuse, is_diagonal=model.is_diagonal)
+        damping = partial(state.trust_region.first_damping, rounding_damping(here.eps))
+        t = model.hessian.t if model.hessian.product is None and not is_lbfgs else None
+        program = pose(state, start, needs, _EFFORT, model.variables, start.gradient + unbiased, Jt_y, damping, t)
+        scaled, radius = program.scaled, math.inf
+        given_L = "estimate" if is_lbfgs and options.local_curvature and self.lipschitz is None else self.lipschitz
+        if options.damping:  # where nothing watches the loss, a step of the parameters' own size could ruin it unseen
+            usual = max((0.1 if options.local_curvature and given_L is None else 1.0) * scaled.x_norm, 1.0)
+            radius = state.trust_region.limited(usual, changes.most_radius(usual, scaled.c_norm, state.schedule.decay))
+
+        # The normal step v from (5), and the tangential step u and the dual step δ from (10), until TT1 or TT2 holds.
+        unit = merit_unit(scaled) if options.local_curvature and not is_number(given_L) else 1.0
+        tests = termination_tests(
+            state, unit, groups.beta, in_units_of(model.hessian.t, options) if has_units else options
+        )
+        steers = is_lbfgs and options.damping
+        solve = partial(state.steering.solve, program) if steers else program.solve
+        solution = solve(model.hessian, radius, tests)
+
+        # The merit parameter τ from (17), the ratio parameter ξ from (22), and the step size α from (24) and (26).
+        direction, line = solution.direction, Backtracking(solution)
+        tau, xi = merit_parameter_after(direction, tests), state.merit.xi or options.ratio_parameter
+        xi = ratio_parameter(xi, tau, direction.measures.model_reduction(tau), line.dd, options)
+        whole_tau = tau if here.limits is None else merit_parameter(tau, line.measures, tests.options)
+        merit = MeritModel(whole_tau, xi, groups.beta, line.dd, line.overlap, line.measures, tests.options)
+        gradient_after = partial(start.closure.gradient_after, linearization=here)
+        lipschitz = Lipschitz(given_L, self.jacobian_lipschitz, here, start.gradient, gradient_after)
+        move = line.search(with_real_gain(merit, solution) if steers else merit, lipschitz)
+        if move.step is not None and start.closure.is_replayable:
+            move = move._replace(step=start.closure.shortened_into_domain(move.step, here))
+
+        route = state.route.described(scaled.jacobian, needs)
+        state.merit.learn(direction, tests, tau, xi)
+        learn(state, solution, move, options)
+        y = scaled.times_row_scale(solution.y).to(here.x.dtype)
+        if options.damping:
+            state.trust_region.learn(solution, move, direction.measures.uu, direction.status)
+        if steers:
+            state.steering.learn(scaled, move, groups.beta)
+        if is_lbfgs and move.step is not None and not (steers and only_restores(solution)):
+            gradients, stiffened = (start.gradient, gradient_after(move.step)), model._replace(hessian=solution.hessian)
+            state.lbfgs.learn(here, move.step, gradients, y, stiffened, groups.lr)
+        elif self._adapts:
+            state.step_sizes.learn(move.step, start.gradient + here.transpose(y), groups)
+        signs = {"decay": state.schedule.decay, "first_tau": options.merit_parameter}
+        return concluded(state, start, needs, solution, move, converges=has_units, signs=signs, **route)
+
+    def _model(self, state: SISQOState, start: Iterate, Jt_y: Tensor) -> Model:
+        here, groups, hessian = start.linearization, start.groups, self._hessian
+        if not isinstance(hessian, str) and not self._adapts:
+            return given_model(hessian, groups, here.ranks, self.options.fast_solves)
+        state.units.measure(here, start.gradient)
+        if self._adapts:
+            return state.step_sizes.model(here, start.gradient, Jt_y, groups, state.units)
+        return state.lbfgs.model(start.gradient, rated_variables(groups, state.units.scale), groups.lr)
+
+    def _restoration_variables(
+        self, state: SISQOState, groups: Groups, entries: Entries, here: Linearization
+    ) -> Variables:
+        if isinstance(self._hessian, str) or self._adapts:
+            state.units.measure(here, None)
+            return rated_variables(groups, state.units.scale)
+        model = given_model(self._hessian, groups, here.ranks, rescales=True)
+        return model.variables if model.is_diagonal else rated_variables(groups)
 
     def _closure(self, closure: Callable[[], Any] | None) -> Closure:
         quasi_newton = isinstance(self._hessian, str)

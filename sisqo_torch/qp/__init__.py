@@ -1,1 +1,1 @@
-"""The normal and dual steps that go with another optimizer's tangential step."""
+"""The quadratic program of one step: the damped KKT system, and the search for the active set."""

@@ -1,15 +1,15 @@
-"""What Algorithm 1 is given. It never asks which part stands behind one of these protocols."""
+"""What Algorithm 1 is given."""
 
 from collections.abc import Callable
-from typing import NamedTuple, Protocol, TypeVar
+from typing import Literal, NamedTuple, Protocol
 
 from torch import Tensor
 
 from sisqo_torch.linalg.system import Operator, Status
 from sisqo_torch.ranks import Ranks
-from sisqo_torch.report import Outcome, Test
-from sisqo_torch.step.step_size import MeritModel
-from sisqo_torch.step.termination import Measures
+from sisqo_torch.step.termination import Measures, Test
+
+Ending = Literal["accepted", "stationary", "iteration_limit", "breakdown", "low_curvature"]
 
 
 class Normal(NamedTuple):
@@ -34,14 +34,14 @@ class Vectors(NamedTuple):
     delta: Tensor
     linearized: Tensor  # c + Jd
     predicted: Tensor  # the same with nothing relaxed
-    dual_force: Tensor | None = None  # Jᵀδ, where it came for free
+    Jt_delta: Tensor | None = None  # Jᵀδ, where it came for free
 
 
 class Direction(NamedTuple):
     vectors: Vectors
     measures: Measures
     test: Test | None
-    outcome: Outcome
+    outcome: Ending
     status: Status
     iterations: int
     hessian_shift: float
@@ -113,21 +113,3 @@ class Subproblem(Protocol):
 
         It raises if it meets numbers that rule a direction out.
         """
-
-
-P = TypeVar("P", bound=Subproblem)
-P_contra = TypeVar("P_contra", bound=Subproblem, contravariant=True)
-Move_co = TypeVar("Move_co", covariant=True)
-
-
-class Damping(Protocol[P]):
-    def bounded(self, problem: P, solve: Callable[[P], Normal]) -> tuple[P, Normal]:
-        """Return the subproblem that the step is taken on, and its normal step."""
-
-
-class Search(Protocol[P_contra, Move_co]):
-    def measure(self, problem: P_contra, direction: Direction) -> tuple[float, float]:
-        """Return ‖d‖², or 0 if d is not worth a step, and cᵀ(c + Jd)."""
-
-    def along(self, problem: P_contra, direction: Direction, model: MeritModel) -> Move_co:
-        """Choose α, and return the move from x to x + αd."""

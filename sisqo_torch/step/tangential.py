@@ -1,12 +1,11 @@
 """The tangential step u and the dual step δ: MINRES on (10) until a termination test passes."""
 
 from sisqo_torch.linalg.system import Status
-from sisqo_torch.report import Outcome, Test
-from sisqo_torch.step.parts import Direction, Normal, Subproblem
-from sisqo_torch.step.termination import Measures, Tests
+from sisqo_torch.step.parts import Direction, Ending, Normal, Subproblem
+from sisqo_torch.step.termination import Measures, Test, Tests
 
 _MOST_SHIFTS = 8  # each is at least four times the last
-_OUTCOMES: dict[Status, Outcome] = {Status.ITERATION_LIMIT: "iteration_limit", Status.BREAKDOWN: "breakdown"}
+_OUTCOMES: dict[Status, Ending] = {Status.ITERATION_LIMIT: "iteration_limit", Status.BREAKDOWN: "breakdown"}
 
 
 class _Judge:

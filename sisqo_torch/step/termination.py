@@ -1,10 +1,11 @@
 """The termination tests TT1 and TT2: (12) to (16), and (42)."""
 
 import math
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 from sisqo_torch.options import Options
-from sisqo_torch.report import Test
+
+Test = Literal["TT1", "TT2"]
 
 
 class Measures(NamedTuple):

@@ -2,7 +2,7 @@ import pytest
 import torch
 
 from sisqo_torch import SISQOAdam
-from sisqo_torch.optim.store import find_record
+from sisqo_torch.checkpoint.store import find_record
 from tests.support import at_once
 
 
@@ -15,5 +15,5 @@ def test_a_row_that_grows_a_hundredfold_keeps_a_tenfold_lead(redrawn, device64):
         growth[0] = 100 if step > 2 else 1
         target.normal_(std=0.1 * redrawn)
         optimizer.step()
-    first, second = find_record(optimizer.state)["row_scale"] * growth
+    first, second = find_record(optimizer.state)["route"]["row_scale"] * growth
     assert (first / second).item() == pytest.approx(10)

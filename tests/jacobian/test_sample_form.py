@@ -9,7 +9,7 @@ from sisqo_torch import Bounds, Constraint, SISQOAdam
 from sisqo_torch.derivatives import factors
 from sisqo_torch.derivatives.constraint_set import ConstraintSet
 from sisqo_torch.jacobian.matrix_free import MatrixFree
-from sisqo_torch.jacobian.sample_form import InFactors, sample_form
+from sisqo_torch.jacobian.sample_form import SampleForm, sample_form
 from tests.derivatives.test_factors import laplacian, linearized, row_by_row
 from tests.support import at_once
 
@@ -39,7 +39,7 @@ def test_products_columns_and_overlaps_are_those_of_the_scaled_rows(names, in_pi
     x = torch.randn(len(names), 40, 2, dtype=torch.float64, device=device64)
     blocks = [lambda name=name, x=points: BLOCKS[name](net, x) for name, points in zip(names, x, strict=True)]
     here = linearized(ConstraintSet(blocks), net)
-    assert here.factor() and isinstance(form := sample_form(here, rough_scale=True), InFactors)
+    assert here.factor() and (form := sample_form(here, rough_scale=True)).wide
     chosen = torch.arange(0, len(here.c), 2, device=device64)
     weights, scale = torch.rand(len(chosen)).to(x) + 1, form.fitted(torch.rand_like(here.x))
     exact = weights[:, None] * row_by_row(torch.cat([block() for block in blocks])[chosen], net) * scale
@@ -72,8 +72,8 @@ def test_a_fitted_scale_keeps_the_sums_of_each_row_and_column_of_a_wide_weight(d
 @pytest.mark.parametrize("case", ["equalities", "limits", "a bound", "a layer at lr = 0", "a small budget"])
 def test_a_wide_network_meets_its_constraints(case, device64, monkeypatch):
     net, x = wide_net(device64, inputs=1), torch.linspace(-2, 2, 300, dtype=torch.float64, device=device64)[:, None]
-    sizes, sample, first = [], InFactors.sample, net[2].weight.detach().clone()
-    monkeypatch.setattr(InFactors, "sample", lambda form, *rest: sizes.append(len(rest[0])) or sample(form, *rest))
+    sizes, sample, first = [], SampleForm.sample, net[2].weight.detach().clone()
+    monkeypatch.setattr(SampleForm, "sample", lambda form, *rest: sizes.append(len(form.wide)) or sample(form, *rest))
     monkeypatch.setattr(MatrixFree, "is_slow", True)  # so the sample is taken from the first step
     limits = {"lower": -0.1, "upper": 0.1} if case == "limits" else {}
     constraints = [Constraint(lambda: net.coefficient * net(x) - x.sin(), **limits)]
@@ -88,7 +88,7 @@ def test_a_wide_network_meets_its_constraints(case, device64, monkeypatch):
         ((net(x[::30]) - 1).square().mean() - net.coefficient).backward()
         optimizer.step()
         schedule.step()
-    assert len(sizes) >= 60
+    assert len(sizes) >= 60 and all(sizes)
     assert (net.coefficient * net(x) - x.sin()).abs().max() < limits.get("upper", 0) + 1e-3
     assert (net.coefficient <= 0.7) == (case == "a bound")
     assert torch.equal(net[2].weight, first) == (case == "a layer at lr = 0")

@@ -13,9 +13,9 @@ from sisqo_torch import Options, SISQOAdam
 from sisqo_torch.jacobian.matrix_free import MatrixFree
 from sisqo_torch.jacobian.products import Matrix
 from sisqo_torch.jacobian.row_scaling import near_the_median
-from sisqo_torch.jacobian.sampled_subproblem import SampledSubproblem
+from sisqo_torch.qp.sampled_subproblem import SampledSubproblem
 from sisqo_torch.linalg.ridge import RowSample, ridge_iterates
-from sisqo_torch.linalg.spectral import eigenpairs
+from sisqo_torch.linalg.gram import Gram
 from sisqo_torch.ranks import ALONE
 from sisqo_torch.step import termination
 from sisqo_torch.step.normal import normal_step
@@ -28,7 +28,7 @@ def sample_of(matrix, stride):
     chosen = torch.arange(0, len(matrix), stride, device=matrix.device)
     weights = torch.full_like(chosen, stride, dtype=matrix.dtype).sqrt()
     rows = matrix[chosen] * weights[:, None]
-    return RowSample(Matrix(rows), rows @ rows.T, eigenpairs(rows @ rows.T), chosen, weights, 0)
+    return RowSample(Matrix(rows), Gram.of(rows @ rows.T), chosen, weights, 0)
 
 
 def smooth_rows(device, m=200, n=60):
@@ -68,7 +68,7 @@ def test_tight_solves_give_the_dense_direction_and_its_measures(mu, seed, device
     assert_allclose(array(direction.vectors.d), (v + u)[:7], atol=1e-6)
     assert_allclose(array(direction.vectors.predicted), c + J @ (v + u)[:7], atol=1e-6)
     assert_allclose(y + array(direction.vectors.delta), -inverse.T @ gradient, atol=1e-5)
-    assert_allclose(array(direction.vectors.dual_force), J.T @ array(direction.vectors.delta), atol=1e-6)
+    assert_allclose(array(direction.vectors.Jt_delta), J.T @ array(direction.vectors.delta), atol=1e-6)
     m = direction.measures
     assert_allclose([m.uu, m.gu, m.gv, m.v_norm**2], [u @ u, gradient @ u, gradient @ v, v @ v], atol=1e-6)
 
@@ -130,7 +130,7 @@ def test_only_rows_that_overlap_are_sampled_before_the_solves_prove_slow(inputs,
 @pytest.mark.parametrize(("factor", "lead"), [(1e-6, 1.0), (1.0, 1.0), (4.0, 4.0), (1e6, 10.0)])
 def test_a_few_long_rows_keep_a_limited_lead_over_the_many(factor, lead, device):
     norms = torch.tensor([0.3] * 9 + [0.3 * factor] * 2, device=device)
-    here = SimpleNamespace(c=0 * norms, x=norms, x_in_units=norms, ranks=ALONE, row_count=11)
-    lengths = norms * near_the_median(norms, here)
+    here = SimpleNamespace(ranks=ALONE, row_count=11)
+    lengths = norms * near_the_median(norms, 1 / norms, here)
     assert_allclose(array(lengths / lengths[0]), [1.0] * 9 + [lead] * 2, rtol=1e-5)
     assert lengths.square().mean().item() == pytest.approx(1)

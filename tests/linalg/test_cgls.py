@@ -2,11 +2,12 @@ import pytest
 import torch
 
 from sisqo_torch.linalg.cgls import cgls
-from sisqo_torch.linalg.system import Status
+from sisqo_torch.linalg.system import Checks, Status
 
 
 def solve(matrix, rhs, **arguments):
     arguments = {"tolerance": 1e-12, "measure": "gradient", "max_iterations": 200} | arguments
+    arguments["checks"] = Checks(arguments.pop("max_iterations"), *2 * [arguments.pop("check_every", 1)])
     return cgls(lambda v: matrix @ v, lambda w: w @ matrix, rhs, **arguments)
 
 

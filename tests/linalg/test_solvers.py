@@ -8,7 +8,7 @@ import torch
 
 from sisqo_torch.linalg.cg import cg
 from sisqo_torch.linalg.minres import minres
-from sisqo_torch.linalg.system import OperatorSystem, ResidualBelow, Status
+from sisqo_torch.linalg.system import Checks, OperatorSystem, ResidualBelow, Status
 from tests.linalg.matrices import relative_error, saddle, with_eigenvalues
 from tests.step.reference import cg_iterates, minres_iterates
 
@@ -29,9 +29,9 @@ both = pytest.mark.parametrize("solver", [cg, minres])
 sparse_checks = pytest.mark.parametrize("check_every", [1, 5])
 
 
-def solve(solver, matrix, rhs, tolerance, max_iterations=200, **settings):
+def solve(solver, matrix, rhs, tolerance, max_iterations=200, check_every=1, **settings):
     stop = ResidualBelow(tolerance * rhs.norm().item())
-    return solver(OperatorSystem(matrix.mv), rhs, stop, max_iterations=max_iterations, **settings)
+    return solver(OperatorSystem(matrix.mv), rhs, stop, checks=Checks(max_iterations, check_every, check_every), **settings)
 
 
 def tight(like):
@@ -103,7 +103,7 @@ def test_operators_may_return_their_argument(solver, like):
     rhs = torch.randn(N, **like)
     given = rhs.clone()
     solution = solver(
-        OperatorSystem(lambda v: v), rhs, ResidualBelow(1e-4), max_iterations=5, preconditioner=lambda v: v
+        OperatorSystem(lambda v: v), rhs, ResidualBelow(1e-4), checks=Checks(5), preconditioner=lambda v: v
     )
     torch.testing.assert_close(solution.x, given)
     assert torch.equal(rhs, given)

@@ -4,9 +4,10 @@ import pytest
 import torch
 
 from sisqo_torch.linalg.cg import cg
+from sisqo_torch.linalg.gram import Gram
 from sisqo_torch.linalg.minres import minres
 from sisqo_torch.linalg.spectral import Spectrum, eigenpairs, leading_eigenpairs
-from sisqo_torch.linalg.system import OperatorSystem, ResidualBelow, Status
+from sisqo_torch.linalg.system import Checks, OperatorSystem, ResidualBelow, Status
 from tests.linalg.matrices import relative_error, with_eigenvalues
 
 
@@ -25,7 +26,7 @@ def rounding(like):
 @pytest.mark.parametrize("damping", [0.0, 0.5])
 def test_the_inverse_serves_any_damping(damping, like):
     gram = with_eigenvalues(torch.linspace(1, 9, 8))
-    inverse = matrix_of(eigenpairs(gram.to(**like)).inverse(damping), 8, like)
+    inverse = matrix_of(Gram.of(gram.to(**like)).inverse(damping), 8, like)
     assert relative_error(inverse, (gram + damping * torch.eye(8)).inverse()) < rounding(like)
 
 
@@ -34,7 +35,7 @@ def test_the_eigenvalues_of_a_singular_matrix_are_positive(rank, like):
     factor = torch.randn(8, rank, **like)
     spectrum = eigenpairs(factor @ factor.T)
     assert (spectrum.values > 0).all() and (spectrum.values.diff() >= 0).all()
-    assert spectrum.inverse(0.0)(torch.ones(8, **like)).isfinite().all()
+    assert spectrum.deflation(0.0)(torch.ones(8, **like)).isfinite().all()
     torch.testing.assert_close(rebuilt(spectrum), factor @ factor.T, rtol=0, atol=rounding(like))
 
 
@@ -73,7 +74,7 @@ def test_a_sketch_cuts_the_iterations_on_a_decaying_spectrum(solver, like):
     system, rhs = OperatorSystem(lambda w: gram @ w + damping * w), torch.randn(60, **like)
     preconditioner = leading_eigenpairs(root @ torch.randn(60, 72, **like) / 72**0.5, 24).deflation(damping)
     plain, fast = (
-        solver(system, rhs, ResidualBelow(1e-3 * rhs.norm().item()), max_iterations=500, preconditioner=choice)
+        solver(system, rhs, ResidualBelow(1e-3 * rhs.norm().item()), checks=Checks(500), preconditioner=choice)
         for choice in (None, preconditioner)
     )
     assert plain.status is fast.status is Status.CONVERGED

@@ -1,10 +1,10 @@
+import math
 import warnings
 
 import pytest
 import torch
 
 from sisqo_torch import SISQO, Constraint, ConstraintWarning, Options, SISQOAdam
-from sisqo_torch.optim.diagnosis import Row
 from tests.support import Regression, at_once, each_jacobian, each_optimizer
 
 
@@ -106,11 +106,10 @@ def test_a_sum_of_many_kinks_is_not_called_a_sum_of_squares(seed, device):
     assert "'l1' has a kink" in message
 
 
-def test_a_violation_that_stays_large_while_the_steps_promise_progress_warns_once(device, monkeypatch):
+def test_a_violation_that_stays_large_while_the_steps_promise_progress_warns_once(device):
     x, target = (torch.randn(500, device=device) / 100).requires_grad_(), torch.randn(500, device=device)
-    limit = Constraint(lambda: hinges(x), upper=25.0)
+    limit = Constraint(lambda: (hinges(x) + 1).log(), upper=math.log(26))  # the logarithm hides the kinks
     optimizer = SISQOAdam([x], {"l1": limit}, lr=1e-2)
-    monkeypatch.setattr(Row, "turns", False)  # as when no probe happens to find a kink
     (message,) = messages(optimizer, lambda: (x - target).square().sum(), 700)
     assert "'l1' is not being met" in message and x.abs().sum() > 25
 

@@ -15,7 +15,7 @@ from sisqo_torch.derivatives.factors import Outer
 from sisqo_torch.derivatives.ownership import Colour
 from sisqo_torch.derivatives.points import PointGraph
 from sisqo_torch.flat import FlatParameters
-from sisqo_torch.jacobian import assembly
+from benchmarks.cost.waits import Waits, measure
 from tests.support import Regression, at_once, declare, each_jacobian, each_optimizer, mlp, residual
 
 SETTINGS = {
@@ -159,59 +159,48 @@ def test_one_host_read_per_check(check_every, method, arguments, jacobian, devic
     assert long[0] - short[0] == 16 // check_every
 
 
-@pytest.mark.parametrize("kind", ["cuda", "mps"])
-@pytest.mark.parametrize("slow", [False, True])
-def test_an_accelerator_puts_checks_off_only_while_the_solves_are_long(kind, slow, reads, monkeypatch):
-    """The steps run on the CPU, but the choice is made for a device of this kind."""
-
-    def last_step(kind):
-        monkeypatch.setattr(assembly, "check_every", lambda _, iterations: choose(torch.device(kind), iterations))
-        x, scales = torch.ones(60, requires_grad=True), torch.logspace(0, 1.5 * slow, 50)
-        x.grad, options = torch.linspace(1, 2, 60), at_once(kappa=1e-3, normal_tolerance=1e-3, row_scaling=False)
-        optimizer = SISQO(
-            [x], lambda: scales * x[:50].sin(), 0.01, jacobian="matrix_free", preconditioner=None, options=options
-        )
+def test_checks_are_put_off_until_about_where_the_last_solves_ended(device):
+    def waits(check_every):
+        x, scales = torch.ones(60, device=device, requires_grad=True), torch.logspace(0, 1.5, 50, device=device)
+        x.grad = torch.linspace(1, 2, 60, device=device)
+        options = at_once(kappa=1e-3, normal_tolerance=1e-3, row_scaling=False, check_every=check_every)
+        optimizer = SISQO([x], lambda: scales * x[:50].sin(), 0.01, jacobian="matrix_free", preconditioner=None, options=options)
         for _ in range(6):
-            reads.clear()
-            optimizer.step()
-        return len(reads), optimizer.report.jacobian_products
+            with Waits() as counted:
+                optimizer.step()
+        return counted.waits
 
-    choose = assembly.check_every
-    here, there = last_step("cpu"), last_step(kind)
-    assert there[0] < here[0] / 2 if slow else there == here
+    assert waits(None) < waits(1) / 3
 
 
-def test_four_host_reads_in_a_step_on_a_kept_dense_jacobian(device, reads):
-    problem = Regression(device, points=5)
-    optimizer = problem.optimizer(SISQOAdam, jacobian="dense", lr=1e-3, options=Options())
-    problem.train(optimizer, 2)
-    reads.clear()
-    problem.train(optimizer, 1, 2)
-    assert optimizer.report.jacobian_age == 2 and len(reads) <= 4
+@pytest.mark.parametrize(
+    "wait",
+    [
+        lambda x: x.nonzero(),
+        lambda x: torch.equal(x, x),
+        lambda x: x[x > 0],
+        lambda x: x.tolist(),
+        lambda x: bool(x[0]),
+        lambda x: x.new_tensor([1.0, 2.0]),
+        lambda x: x.to(x.device),
+        lambda x: torch.linalg.eigh(x.diag()),
+    ],
+)
+def test_the_counter_sees_each_kind_of_wait(wait):
+    x = torch.ones(3)
+    with Waits() as counted:
+        x.sum()
+        assert not counted.waits
+        wait(x)
+    assert counted.waits
 
 
-@each_optimizer
-@each_jacobian
-def test_few_host_reads_per_step_outside_the_solves(jacobian, method, device, reads):
-    problem = Regression(device)
-    optimizer = problem.optimizer(method, jacobian=jacobian, options=at_once(check_every=1))
-    problem.train(optimizer, 4)
-    counts = []
-    for index in range(4, 10):
-        reads.clear()
-        problem.train(optimizer, 1, index)
-        counts.append(len(reads) - optimizer.report.cg_iterations - optimizer.report.minres_iterations)
-    assert 0 < sum(counts) / len(counts) <= 12
-
-
-def test_few_host_reads_in_a_gauss_newton_step(device, reads):
-    problem = Regression(device)
-    optimizer, x = SISQOGaussNewton(problem.net.parameters(), problem.constraint("callable")), problem.batches[0]
-    for step in range(11):
-        if step == 1:
-            reads.clear()
-        optimizer.step(lambda: problem.net(x) - x[:, :1].sin())
-    assert len(reads) <= 25 * 10
+@pytest.mark.parametrize(
+    ("route", "most"),
+    [("dense", 2), ("tensor bounds", 2), ("expectations", 2), ("sampled rows", 6), ("inequalities", 8), ("Gauss–Newton", 8)],
+)
+def test_a_step_seldom_waits_for_the_device(route, most, device):
+    assert 0 < measure(route, device).waits <= most
 
 
 def precisions():

@@ -6,8 +6,8 @@ from pathlib import Path
 import pytest
 import torch
 
-from sisqo_torch.optim.packing import unpacked
-from sisqo_torch.optim.store import find_record
+from sisqo_torch.checkpoint.packing import unpacked
+from sisqo_torch.checkpoint.store import find_record
 from tests.optim.runs import LATER_SETTINGS, SETTINGS, Run
 from tests.support import assert_identical
 

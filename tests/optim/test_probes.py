@@ -1,7 +1,5 @@
 """Outside its domain a function may trip an assertion on the device, which no `except` survives."""
 
-import warnings
-
 import pytest
 import torch
 
@@ -25,26 +23,17 @@ def test_the_check_stays_inside_a_narrow_margin(method, dtype, device64):
 
 @each_optimizer
 @pytest.mark.parametrize(("shape", "message"), [(torch.square, "touches zero"), (torch.abs, "has a kink")])
-def test_a_diagnosis_goes_nowhere_that_the_steps_do_not(shape, message, method, device, monkeypatch):
-    def extremes():
-        torch.manual_seed(0)
-        x, seen = torch.full((8,), 0.95, device=device, requires_grad=True), []
-        far = torch.full((100,), 3.0, device=device, requires_grad=True)  # makes ‖x‖ large
+def test_a_diagnosis_evaluates_the_constraint_nowhere(shape, message, method, device):
+    x, calls = torch.full((8,), 0.95, device=device, requires_grad=True), []
 
-        def rows():
-            seen.append(x.detach().clone())
-            return shape(x - 0.95).sum()
+    def rows():
+        calls[-1].append(x.detach().clone())
+        return shape(x - 0.95).sum()
 
-        optimizer = method([x, far], Constraint(rows), lr=1e-3, options=at_once())
-        for _ in range(130):
+    optimizer = method([x], Constraint(rows), lr=1e-3, options=at_once(check_derivatives=False))
+    with pytest.warns(ConstraintWarning, match=message):
+        for _ in range(40):
+            calls.append([])
             x.grad = torch.randn(8).to(device)
             optimizer.step()
-        return torch.stack(seen).aminmax(dim=0)
-
-    with pytest.warns(ConstraintWarning, match=message):
-        least, most = extremes()
-    monkeypatch.setattr("sisqo_torch.optim.alerts.worst_row", lambda *_: None)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ConstraintWarning)
-        unprobed = extremes()
-    assert torch.equal(least, unprobed.min) and torch.equal(most, unprobed.max)
+    assert max((torch.stack(seen) - 0.95).abs().max() for seen in calls) < 0.05

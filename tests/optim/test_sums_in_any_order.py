@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from sisqo_torch import SISQO, Constraint, ExpectedConstraint, Options, SISQOAdam, SISQOGaussNewton
-from sisqo_torch.optim.store import find_record
+from sisqo_torch.checkpoint.store import find_record
 from tests.support import at_once, mlp
 
 pytestmark = pytest.mark.filterwarnings("error::sisqo_torch.ConstraintWarning")
@@ -52,7 +52,7 @@ class Cells:
 
 
 def has_seen_a_change(optimizer):
-    return find_record(optimizer.state).get("change_frequency", 0) > 0
+    return find_record(optimizer.state)["changes"]["frequency"] > 0
 
 
 @each_setting
@@ -85,7 +85,7 @@ def test_a_redraw_is_still_noticed_and_so_is_its_end(setting, device):
         if 5 <= step < 10:
             problem.redraw()
         problem.step(optimizer)
-        frequencies.append(find_record(optimizer.state).get("change_frequency", 0))
+        frequencies.append(find_record(optimizer.state)["changes"]["frequency"])
     assert frequencies[4] == 0 and frequencies[5] > 0.9 and frequencies[-1] < 1
 
 
@@ -98,7 +98,7 @@ def test_residuals_are_fitted_to_their_rounding_and_never_taken_for_a_new_batch(
         optimizer.step(problem)
     record = find_record(optimizer.state)
     assert problem().abs().max() < 2 * problem.rounding()
-    assert (record["averaged_steps"], record.get("noise_share", 0)) == (1, 0)
+    assert (record["averaging"]["span"], record["averaging"]["noise"]) == (1, 0)
 
 
 def test_a_new_batch_among_large_terms_is_still_refused(device):

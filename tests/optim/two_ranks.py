@@ -30,8 +30,8 @@ from sisqo_torch import (
     SISQOAdam,
     SISQOGaussNewton,
 )
-from sisqo_torch.jacobian.face_search import Found, without_worst
-from sisqo_torch.optim.store import find_record
+from sisqo_torch.qp.face_search import Found, without_worst
+from sisqo_torch.checkpoint.store import find_record
 from sisqo_torch.ranks import ProcessGroupRanks
 from tests.derivatives.operations import OldStyleSine
 from tests.support import Regression, at_once, declare, residual, vector
@@ -240,7 +240,7 @@ def any_order(rank, method, jacobian):
             optimizer.step(lambda: net(x) - x[:, :1])
         else:
             optimizer.step(lambda: (optimizer.zero_grad(), (net(x) - x[:, :1]).square().mean().backward()))
-    changes, sides = (find_record(optimizer.state).get(key, 0) for key in ("change_frequency", "active_sides"))
+    changes, sides = (record := find_record(optimizer.state))["changes"]["frequency"], record["warm_start"]["sides"]
     converged = optimizer.restore_feasibility(1e-3).converged
     return {"values": problem.values(), "sides": sides, "changes": changes, "converged": converged}
 
@@ -300,7 +300,7 @@ def collectives(rank, mode):
             torch.arange(50).chunk(2)[rank] if mode == "sharded" else slice(50),
         )
         options = at_once(
-            kappa=1e-9, normal_tolerance=1e-9, max_krylov_iterations=limit, row_scaling=False, correction=False
+            kappa=1e-9, normal_tolerance=1e-9, max_krylov_iterations=limit, check_every=1, row_scaling=False, correction=False
         )
         constraint = functools.partial(lambda x, scales, rows: (scales * x[:50])[rows], x, scales, rows)
         optimizer = SISQO(
@@ -355,7 +355,7 @@ def redrawn(rank):
     training.run(2)
     if rank == 1:
         training.problem.points.add_(0.5)
-    return {"values": training.run(2), "seen": find_record(training.optimizer.state)["change_frequency"] > 0}
+    return {"values": training.run(2), "seen": find_record(training.optimizer.state)["changes"]["frequency"] > 0}
 
 
 def failing_closure(rank):

@@ -4,7 +4,8 @@ import numpy as np
 import torch
 
 from sisqo_torch.jacobian.products import Matrix
-from sisqo_torch.jacobian.subproblem import ScaledSubproblem, Solver
+from sisqo_torch.qp.subproblem import ScaledSubproblem, Solver
+from sisqo_torch.linalg.system import Checks
 from sisqo_torch.ranks import ALONE
 from sisqo_torch.step import parts
 
@@ -63,5 +64,5 @@ def subproblem(device, J, c, g, y, *, H=None, t=1.0, mu=0.0, gram_inverse=None, 
     data = parts.Quadratic(
         Matrix(tensor(J)), hessian, tensor(c), float(np.linalg.norm(c)), tensor(g + J.T @ y), tensor(y), ALONE
     )
-    solver = Solver(limit, 1, 0.1, reduces, inverse=None if inverse is None else lambda mu: inverse.mv)
+    solver = Solver(Checks(limit), Checks(limit), 0.1, reduces, inverse=None if inverse is None else inverse.mv)
     return ScaledSubproblem(data, solver, mu)

@@ -1,0 +1,1 @@
+"""`optimizer.state`: its typed parts, its formats and their migrations."""

@@ -1,0 +1,163 @@
+"""Multipliers for rows that are known only through the loop's noisy values.
+
+They follow a proportional-integral rule, as in νPI (Sohrabi et al., 2024), with the gain of a Newton step on the dual:
+one over JH⁻¹Jᵀ, which is measured along one direction now and then. All motion is the inner optimizer's own.
+"""
+
+from dataclasses import dataclass, fields
+
+import torch
+from torch import Tensor
+
+from sisqo_torch.constraints.limits import Limits
+from sisqo_torch.constraints.response import Rates, smoothed
+
+_GAIN = 0.15  # of a Newton step, for the proportional term
+_INTEGRAL_RATE = 0.02  # of that term, per step
+_FILTER_RATE, _LEAST_FILTER_RATE = 0.1, 0.01  # of the mean: at the peak learning rate, and as that dies out
+_RECENT_RATE = 0.5  # a slower filter, on top of a momentum, would make the proportional term oscillate
+_SLOW_RATE = 0.02
+_MOST_FORCE = 0.9  # the proportional term's share of the gradient, which it is itself a part of
+_MOST_CHANGE = 1.0  # or of the integral term, if that is more
+_FIRST_SHARE = 1e-3  # or of a Newton step, if both are zero
+_MOST_RISE = 0.03  # of that bound, for the integral term in one step
+_MOST_NOISE = 1.0  # of that bound, for what one standard deviation of the values would ask
+_HORIZON = 50.0  # steps; a violation that is on course to vanish within them needs no larger multiplier
+_HASTENING, _MOST_HASTE = 1.3, 20.0  # the former for each measurement
+_SURE = 4.0  # standard errors
+_SLIGHT = 0.02  # of a limit, or if that is zero of the largest violation
+_MOST_SPREAD = 30.0  # between a row's scale and the typical row's
+_EXAMPLE_GAIN, _MOST_EXAMPLE_RATE = 0.01, 0.5  # an example's own value comes unfiltered, and seldom
+
+
+@dataclass
+class Means:
+    """The rows of one `ObservedConstraint`. The gains are set on the steps that measure, and serve until the next."""
+
+    y: Tensor  # what the next gradient uses
+    integral: Tensor
+    mean: Tensor
+    weight: Tensor  # the filter's total on the steps that saw the row
+    last: Tensor
+    recent: Tensor  # a mean of the last few values
+    noise: Tensor  # the variance of one step's value, from successive differences, times `noise_weight`
+    slow_mean: Tensor
+    average: Tensor  # of y, for the user
+    worst: Tensor  # the largest violation so far
+    gains: Tensor
+    most: Tensor  # of the proportional term
+    most_rise: Tensor  # of the integral term, in one step
+    haste: Tensor  # a factor on its rate
+    scale: Tensor  # of each row, relative to the others
+    curvature: Tensor  # JH⁻¹Jᵀ along the probes, in scaled rows and for a learning rate of 1
+    gradient: Tensor  # gᵀH⁻¹g for the whole gradient, likewise
+    noise_weight: float = 0.0
+    variance_share: float = 0.0  # the variance of `mean` over that of one value, times the square of its weight
+
+    @classmethod
+    def started(cls, rows: Tensor) -> "Means":
+        vectors = {field.name: torch.zeros_like(rows) for field in fields(cls) if field.type is Tensor}
+        return cls(**vectors | {"scale": rows + 1, "curvature": rows.sum(), "gradient": rows.sum()})  # type: ignore[arg-type]
+
+    @property
+    def variance(self) -> Tensor:
+        """Of `mean`."""
+        share = self.variance_share / (self.noise_weight or 1.0)
+        return (self.noise * share / self.weight.square()).nan_to_num_(0.0, 0.0)
+
+    def probe(self, values: Tensor, limits: Limits, index: Tensor | slice) -> Tensor:
+        """The direction in which to measure JH⁻¹Jᵀ: the one in which these values would move y.
+
+        It leaves out the rows that are NaN.
+        """
+        y, scale = self.y[index], self.scale[index]
+        pressing = (y != 0) | (limits.outside(values) != 0)
+        probe = (limits.gaps(values) * pressing / scale).nan_to_num_(0.0, 0.0, 0.0)
+        probe = probe.where(probe.any(), values.isfinite())
+        return (probe / probe.norm() / scale).nan_to_num_(0.0)
+
+    def measure(self, probe_norms: Tensor, gradient_norms: Tensor, responses: Tensor) -> None:
+        found = (probe_norms.square() @ responses).nan_to_num_(0.0, 0.0)
+        self.curvature = smoothed(self.curvature, found).maximum(found / 2)  # too high a gain is the worse fault
+        self.gradient = smoothed(self.gradient, gradient_norms.square() @ responses)
+
+    def update(self, values: Tensor, limits: Limits, rates: Rates, measures: bool) -> None:
+        """Take in one step's means. A NaN stands for a row that the step did not see."""
+        seen, rate = values - values == 0, max(_FILTER_RATE * rates.decay**0.5, _LEAST_FILTER_RATE)
+        latest, is_known = values.where(seen, self.last), self.weight > 0
+        self.noise = self.noise.lerp((latest - self.last).square_().mul_(is_known), _SLOW_RATE)
+        self.noise_weight += _SLOW_RATE * (2 * bool(self.variance_share) - self.noise_weight)
+        self.variance_share = (1 - rate) ** 2 * self.variance_share + rate**2
+        self.weight, self.last = self.weight.lerp(seen.to(values), rate), latest
+        self.mean = self.mean.lerp(latest, (rate / self.weight).where(seen, 0.0))
+        self.slow_mean = self.slow_mean.lerp(latest, _SLOW_RATE).where(is_known, latest)
+        if measures:
+            self._set_gains(limits, rates)
+        rise = ascended(self.integral, self.gains * self.haste * (_INTEGRAL_RATE * seen), latest, limits).sub_(
+            self.integral
+        )
+        self.integral = rise.clamp_(-self.most_rise, self.most_rise).add_(self.integral)
+        self.recent = self.recent.lerp(latest, _RECENT_RATE).where(is_known, latest)
+        self.y = ascended(self.integral, self.gains, self.recent, limits)
+        self.y.clamp_(self.integral - self.most, self.integral + self.most)
+        self.average = self.average.lerp(self.y, _SLOW_RATE * rates.decay)  # y says little once x stands still
+
+    def _set_gains(self, limits: Limits, rates: Rates) -> None:
+        sizes, gap = self.scale * self.curvature.sqrt(), limits.gaps(self.mean)
+        is_pressing = (self.y != 0) | (limits.outside(self.mean) != 0)
+        most = (_MOST_FORCE * (self.gradient / is_pressing.sum().clamp_min(1)).sqrt() / sizes).nan_to_num_(0.0, 0.0)
+        newton = (1 / rates.lr / sizes.square()).nan_to_num_(0.0, 0.0)
+        # The gradient vanishes where y balances the loss, and at a start that is the loss's minimum.
+        most = most.maximum(_MOST_CHANGE * self.integral.abs())
+        self.most = most.where(most > 0, _FIRST_SHARE * newton * gap.abs())
+        deviation = (self.noise / (self.noise_weight or 1.0)).sqrt()
+        gains = (_GAIN * newton).minimum(_MOST_NOISE * self.most / deviation)
+        self.gains = gains.nan_to_num_(0.0, 0.0) * (self.weight > 0)
+        self._set_haste(gap, is_pressing)
+        self.most_rise = _MOST_RISE * self.most * self.haste.clamp_max(1)
+        spread = self.noise.sqrt()  # a row's scale shows in how much it changes from step to step
+        typical = spread.where(spread > 0, torch.nan).log().nanmean().exp()
+        found = (spread / typical).where(spread > 0, 1.0).clamp_(1 / _MOST_SPREAD, _MOST_SPREAD)
+        self.scale = smoothed(self.scale, found)
+
+    def _set_haste(self, gap: Tensor, is_pressing: Tensor) -> None:
+        """Hurry while a gap persists, as where the loss's curvature holds x back. Wait while a wide one closes."""
+        ahead = (self.mean - self.slow_mean) * (_HORIZON * _SLOW_RATE)  # the slow mean lags by 1/rate steps
+        left = (1 + ahead / gap).nan_to_num_(1.0).clamp_(0, 1)
+        is_sure = is_pressing & (gap.square() > _SURE**2 * self.variance)
+        persists = is_sure & (2 * left > 1) & (gap * (gap - ahead) > 0)
+        haste = torch.where(persists, _HASTENING * self.haste, self.haste / _HASTENING**2).clamp_(1, _MOST_HASTE)
+        self.haste = left.where(is_sure & (2 * self.gains * gap.abs() > self.most), haste)
+
+    def unmet(self, limits: Limits, share: float) -> Tensor:
+        """The largest violation, if more than that share of the rows have one that is neither noise nor slight."""
+        excess = limits.outside(self.mean).abs_().minimum(limits.outside(self.slow_mean).abs_()) * (self.weight > 0)
+        self.worst = self.worst.maximum(excess)
+        limit = (self.mean - limits.gaps(self.mean)).abs_()
+        slight = _SLIGHT * limit.where(limit > 0, self.worst.max())
+        counts = excess > slight.maximum(_SURE * self.variance.sqrt())
+        return (excess * counts).max() * (counts.sum() > share * len(counts))
+
+    def for_examples(self, values: Tensor, limits: Limits, index: Tensor, rates: Rates) -> Tensor:
+        """The multipliers of an augmented Lagrangian, for examples whose values are at hand."""
+        y, gain = self.integral[index], (_EXAMPLE_GAIN / rates.lr / self.curvature).nan_to_num_(0.0, 0.0)
+        force = ascended(y, gain, values, limits).sub_(y).where(values - values == 0, 0.0)
+        room = _MOST_FORCE * (self.gradient / self.curvature).sqrt()
+        room = room.maximum(_MOST_CHANGE * y.norm()) / force.norm()
+        return y.addcmul(force, room.nan_to_num_(1.0).clamp_max_(1))
+
+    def update_examples(self, index: Tensor, values: Tensor, y: Tensor, shown: int, rates: Rates) -> None:
+        """A NaN stands for a row that the step did not see, and `shown` is about the number that it did."""
+        rate = min(_INTEGRAL_RATE * len(self.y) / max(shown, 1), _MOST_EXAMPLE_RATE)
+        seen, old = values - values == 0, self.integral[index]
+        self.y = self.integral.index_copy_(0, index, new := old.lerp(y, rate).where(seen, old))
+        self.average.index_copy_(0, index, self.average[index].lerp(new, rate * rates.decay))
+        self.mean.index_copy_(0, index, values.where(seen, self.mean[index]))
+        self.slow_mean.index_copy_(0, index, self.slow_mean[index].lerp(self.mean[index], rate / 2))
+        self.weight.index_add_(0, index, seen.to(self.weight))
+
+
+def ascended(y: Tensor, gains: Tensor, values: Tensor, limits: Limits) -> Tensor:
+    """A step of dual ascent. It stops at zero, unless the other limit is violated."""
+    above = y.addcmul(gains, values - limits.upper).clamp_min_(0).nan_to_num_(0.0)
+    return above.add_(y.addcmul(gains, values - limits.lower).clamp_max_(0).nan_to_num_(0.0))

@@ -1,0 +1,1 @@
+"""What the user is told: reports, warnings and the KKT error."""

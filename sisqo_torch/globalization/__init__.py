@@ -1,0 +1,1 @@
+"""What keeps a step sound far from a solution: trust region, searches, correction and penalty continuation."""

@@ -1,0 +1,56 @@
+"""Under `Constrained`, an `ExpectedConstraint` is an observed constraint that draws its own batch."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from sisqo_torch import space
+from sisqo_torch.constraints.declarations import ExpectedConstraint
+from sisqo_torch.constraints.structure import Leaf, rebuild
+from sisqo_torch.derivatives.function import ConstraintFunction
+from sisqo_torch.derivatives.isolation import RandomState
+from sisqo_torch.derivatives.loop_graph import transposed
+from sisqo_torch.optim.wrapping.observer import Observer, Setting
+
+
+class Expectation(Observer):
+    def __init__(
+        self, function: ConstraintFunction, declaration: ExpectedConstraint, setting: Callable[[], Setting]
+    ) -> None:
+        super().__init__(function.name, declaration, None, setting)
+        self._function, self._nesting = function, None
+        self._leaves: tuple[Leaf, ...] = ()
+
+    def check(self) -> None:
+        """The step itself calls it."""
+
+    def _layout(self) -> tuple[Leaf, ...]:
+        return self._leaves or (Leaf(self.name, self.shape, False),)
+
+    def multipliers(self, like: Tensor) -> Any:
+        y = super().multipliers(like)
+        return rebuild(self._nesting, self._leaves, y) if self._leaves else y
+
+    def add_force(self, random: RandomState, setting: Setting) -> None:
+        function, parameters, group = self._function, setting.parameters, setting.group
+        assert function.batches is not None
+        with random:
+            function.batch = function.batches.draw(setting.like.device)
+        with function.named, torch.enable_grad(), function.backward_shield():
+            value = function.isolated(
+                RandomState(setting.like.device, -random.seed), lambda: function.call(function.inputs(), setting.like)
+            )
+            self._leaves, self._nesting = value.leaves, value.nesting
+            term = self(value.rows, None)
+            parts = transposed(term, torch.ones_like(term), parameters, bool(self.by_backward))
+        found = [
+            (p, space.laid_out_like(p, part)) for p, part in zip(parameters, parts, strict=True) if part is not None
+        ]
+        reached, force = [p for p, _ in found], [part for _, part in found]
+        if group is not None and not self.by_backward:
+            force = space.mean_over_ranks(force, group)
+        space.add_to_gradients(reached, force, creates=True)
+        if self.reached:
+            self.measure_gradient(setting.like)

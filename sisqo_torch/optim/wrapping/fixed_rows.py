@@ -1,0 +1,109 @@
+"""What `Constrained` does about constraints that it can evaluate itself.
+
+The inner optimizer's step d changes c by Jd ≈ −JH⁻¹(g + Jᵀy), and the dual step is a share of the δ that would cancel
+that. So y follows the least-squares multipliers, and the optimizer stops pushing against the rows. A violation that
+the normal steps leave raises y slowly, as in an augmented Lagrangian.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from sisqo_torch import space
+from sisqo_torch.constraints.box import Boxes
+from sisqo_torch.constraints.limits import Limits
+from sisqo_torch.constraints.response import Rates, smoothed, step_per_gradient
+from sisqo_torch.derivatives.graph import Graph
+from sisqo_torch.optim.wrapping.projection import Projection, project, violation
+
+_DUAL_RATE = 0.03  # slower than a momentum, which would otherwise make y overshoot
+_RELEASE = 0.05  # of the distance to a limit, which counts as motion
+_FADING = 0.9  # per step, of the largest Rayleigh quotient
+_REACH = 3.0  # a normal step's length, over the inner optimizer's,
+_VERIFIED_REACH = 0.05  # or over the parameters' own, if its end is evaluated
+_MOST_ITERATIONS = 4
+_WORTHWHILE = 0.5  # an iteration that leaves more of the residual does not pay for itself
+_TOLERANCE = 1e-4  # the distance to a row, over the size of a typical parameter
+
+
+@dataclass
+class FixedRows:
+    y: Tensor
+    squares: Tensor  # ‖Jᵀz‖²/‖z‖² for each leaf, along the change z that a step makes to it
+    responses: Tensor  # H⁻¹ along those Jᵀz, for a learning rate of 1
+    stretch: Tensor  # the recent Rayleigh quotient of JJᵀ, in rows that are scaled by `squares`
+    step_length: Tensor  # of the inner optimizer, for a learning rate of 1
+    size: Tensor  # ‖x‖
+    iterations: int = 1
+    verifies: bool = True
+    is_engaged: bool = False  # y was not zero at the last look
+
+    @classmethod
+    def started(cls, graph: Graph) -> "FixedRows":
+        zeros, leaves = graph.values.new_zeros, len(graph.leaves)
+        return cls(zeros(len(graph.values)), zeros(leaves), zeros(leaves), zeros(()), zeros(()), zeros(()))
+
+    def measure(self, graph: Graph, change: Tensor, steps: Tensor, gradients: Tensor, rates: Rates) -> None:
+        """The inner step made that `change` to c. The norms of that step and its gradient are given for each tensor."""
+        responses, step_length = step_per_gradient(steps, gradients, rates), steps.norm() / rates.lr
+        squares, weighted = [], []
+        probes = [piece.where(piece.any(), 1.0) for piece in change.nan_to_num(0.0, 0.0, 0.0).split(graph.sizes)]
+        probe = torch.cat([piece / piece.norm() for piece in probes])
+        for leaf in range(len(probes)):
+            parts = graph.transpose(probe, leaf, keep=True)
+            shares = space.norms([probe[:0] if part is None else part for part in parts], probe).square_()
+            squares.append(shares.sum())
+            weighted.append(shares @ responses)
+        found = torch.stack(squares)
+        self.squares = found.where(found > 0, self.squares)
+        self.responses = smoothed(self.responses, torch.stack(weighted) / found)
+        self.step_length, self.size = (
+            smoothed(self.step_length, step_length),
+            space.norms(graph.parameters, probe).norm(),
+        )
+
+    def normal_step(self, graph: Graph, limits: Limits | None, boxes: Boxes, rates: Rates, probes: bool) -> Projection:
+        """With `probes`, it tries one more iteration than usual, and verifies it."""
+        verifies = self.verifies or probes
+        radius = _REACH * rates.peak * self.step_length
+        radius = radius.maximum(_VERIFIED_REACH * self.size.clamp_min(1)) if verifies else radius
+        scale = _over_rows(self.squares.rsqrt().nan_to_num_(1.0, 1.0), graph)
+        iterations = min(self.iterations + (probes and self.verifies), _MOST_ITERATIONS)
+        found = project(graph, limits, boxes, scale, radius, iterations, verifies)
+        self.stretch = found.rayleigh.maximum(_FADING * self.stretch).where(found.rayleigh > 0, self.stretch)
+        return found
+
+    def dual_step(self, before: Tensor, graph: Graph, limits: Limits | None, rates: Rates) -> None:
+        """`before` holds the values at the start of the inner step, and `graph` is from its end."""
+        # The root keeps the rounding in c from being taken for motion as the learning rate dies out.
+        gains = _DUAL_RATE * rates.decay**0.5 / rates.lr / (self.squares * self.responses * self.stretch)
+        motion, y = graph.values - before, self.y
+        outside = violation(before, limits)  # counts as motion too, but never as more than the step itself made
+        share = (motion.norm() / outside.norm()).nan_to_num_(0.0, 0.0).clamp_max_(_RELEASE)
+        motion = motion.addcmul(outside, share)
+        if limits is not None:
+            within = before - outside
+            room = (within - torch.where(y > 0, limits.upper, limits.lower)).nan_to_num_()
+            motion = torch.where(y == 0, limits.outside(within + motion), motion + _RELEASE * room)
+        new = y + (motion * _over_rows(gains.nan_to_num_(0.0, 0.0, 0.0), graph)).nan_to_num_(0.0, 0.0, 0.0)
+        self.y = new if limits is None else new.masked_fill_((new * y < 0) & ~limits.equal, 0)
+
+    def tolerance(self, parameters: space.Vector) -> Tensor:
+        eps = max(torch.finfo(parameter.dtype).eps for parameter in parameters)
+        return max(_TOLERANCE, 4 * eps) * self.size / sum(parameter.numel() for parameter in parameters) ** 0.5
+
+    def plan(self, residual_norms: list[float], excess: float) -> None:
+        """Choose the next steps' iterations. `excess` is the last residual's largest entry over the tolerance."""
+        last = residual_norms[-1]
+        needed = [norm * excess > last for norm in residual_norms[:-1]]  # by the estimate that all entries fall alike
+        pays = [new < _WORTHWHILE * old for old, new in zip(residual_norms, residual_norms[1:], strict=False)]
+        useful = [index + 1 for index, pair in enumerate(zip(needed, pays, strict=True)) if all(pair)]
+        self.iterations = max(useful, default=1)
+        self.verifies = excess > 1 or not all(pays[: self.iterations])
+
+
+def _over_rows(per_leaf: Tensor, graph: Graph) -> Tensor:
+    if len(graph.sizes) == 1:
+        return per_leaf
+    return torch.cat([value.expand(size) for value, size in zip(per_leaf, graph.sizes, strict=True)])

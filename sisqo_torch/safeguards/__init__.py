@@ -1,1 +1,0 @@
-"""What keeps a step sound where J is singular or c is strongly curved."""
