@@ -147,7 +147,7 @@ def _refuse_unsupported(tensors: Sequence[Tensor]) -> None:
     if not tensors:
         raise ValueError("No parameter requires a gradient, so there is nothing to optimize.")
     for tensor in tensors:
-        if any(hasattr(tensor, mark) for mark in ("device_mesh", "_fsdp_flattened", "_is_flat_param")):
+        if internals.is_split_over_ranks(tensor):
             raise ValueError(
                 "FSDP and DTensor parameters are not supported: each rank needs the whole parameter vector. "
                 'Use DistributedDataParallel, with distributed="sharded" if the constraints outgrow one device.'

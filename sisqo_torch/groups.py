@@ -60,9 +60,9 @@ class Groups:
             )
         self.beta = betas.pop()
         self.rates = [float(group["lr"]) for group in param_groups]
-        self._lay_out(self.trainable, cached)
+        self.lay_out(self.trainable, cached)
 
-    def _lay_out(self, members: tuple[int, ...], cached: FlatParameters | None) -> None:
+    def lay_out(self, members: tuple[int, ...], cached: FlatParameters | None) -> None:
         self.members, self.others = members, sorted({*self.trainable} - {*members})
         self.owners = [self.group_of[index] for index in members]
         tensors = [self.parameters[index] for index in members]
@@ -74,7 +74,7 @@ class Groups:
     def restricted(self, members: tuple[int, ...], cached: FlatParameters | None) -> "Groups":
         """The same groups, with only these parameters in the flat vector."""
         groups = copy.copy(self)
-        groups._lay_out(members, cached)
+        groups.lay_out(members, cached)
         return groups
 
     def relative_rates(self) -> Tensor | None:

@@ -137,3 +137,22 @@ def norm_order(node: Any) -> float | None:
 def exponent(node: Any) -> object:
     """The exponent that the backward node of a power has saved."""
     return getattr(node, "_saved_exponent", None)
+
+
+def inside_accelerates_autocast(module: nn.Module) -> Callable[..., Any] | None:
+    """The `forward` that Accelerate has wrapped."""
+    return vars(module).get("_original_forward")
+
+
+def is_split_over_ranks(tensor: Tensor) -> bool:
+    """Whether it is a `DTensor`, or a parameter that FSDP has flattened."""
+    return any(hasattr(tensor, mark) for mark in ("device_mesh", "_fsdp_flattened", "_is_flat_param"))
+
+
+def is_torchs_hook_table(name: str) -> bool:
+    """Whether an optimizer's attribute of this name holds hooks, which are not pickled."""
+    return name.startswith("_opt")
+
+
+CONTROL_FLOW_PACKAGE = "_higher_order_ops"  # that of `torch.cond`
+ZERO_BUILDS_ITS_OPTIMIZER_IN = "_init_local_optimizer"  # a method of `ZeroRedundancyOptimizer`

@@ -9,12 +9,13 @@ import pytest
 import torch
 from torch import nn
 
-from sisqo_torch import SISQO, Constraint, Options, PointwiseConstraint, SISQOAdam
+from sisqo_torch import SISQO, Constraint, Options, PointwiseConstraint, SISQOAdam, SISQOGaussNewton
 
 KINDS = ["callable", "Constraint", "PointwiseConstraint"]
 
 each_kind = pytest.mark.parametrize("kind", KINDS)
-each_optimizer = pytest.mark.parametrize("method", [SISQO, SISQOAdam])
+each_optimizer = pytest.mark.parametrize("method", [SISQO, SISQOAdam, SISQOGaussNewton])
+each_gradient_optimizer = pytest.mark.parametrize("method", [SISQO, SISQOAdam])  # those that step from `.grad`
 each_jacobian = pytest.mark.parametrize("jacobian", ["dense", "matrix_free"])
 
 
@@ -61,15 +62,22 @@ class Regression:
     def optimizer(self, method, kind="Constraint", fn=residual, **arguments):
         return method(self.net.parameters(), self.constraint(kind, fn), **{"lr": 0.02} | arguments)
 
-    def loss(self, index, net=None):
+    def errors(self, index, net=None):
         x = self.batches[index % len(self.batches)]
-        return ((net or self.net)(x) - x[:, :1] + 0.3 * x[:, 1:]).square().mean()
+        return (net or self.net)(x) - x[:, :1] + 0.3 * x[:, 1:]
+
+    def loss(self, index, net=None):
+        return self.errors(index, net).square().mean()
+
+    def step(self, optimizer, index=0):
+        """One step, from the gradients as they are."""
+        return optimizer.step(*[lambda: self.errors(index)] * isinstance(optimizer, SISQOGaussNewton))
 
     def train(self, optimizer, steps, start=0):
         for index in range(start, start + steps):
             optimizer.zero_grad()
             self.loss(index).backward()
-            optimizer.step()
+            self.step(optimizer, index)
         return self.values()
 
     def values(self):

@@ -1,9 +1,11 @@
 """Each private part of torch that the package uses still exists, and does what it is used for."""
 
 import ast
+import graphlib
 import inspect
 from pathlib import Path
 
+import pytest
 import torch
 from torch import nn
 from torch.nn.parallel import DistributedDataParallel
@@ -52,28 +54,48 @@ def test_a_loader_with_persistent_workers_keeps_its_iterator_in_one_attribute():
     assert "self._iterator._reset(self)" in inspect.getsource(torch.utils.data.DataLoader.__iter__)
 
 
-def test_no_other_file_reaches_into_torch():
-    def private_names(file):
-        nodes = [
-            node for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))) if isinstance(node, ast.Attribute)
-        ]
-        own = {node.attr for node in nodes if ast.unparse(node.value) == "self"}
-        return {node.attr for node in nodes if node.attr[0] == "_" and node.attr[1] != "_"} - own
+SOURCES = sorted(Path(sisqo_torch.__file__).parent.rglob("*.py"))
 
-    files = [file for file in Path(sisqo_torch.__file__).parent.rglob("*.py") if file.name != "internals.py"]
-    found = set().union(*map(private_names, files))
-    assert found <= {
-        "_replace",
-        "_asdict",
-        "_fields",
-        "_make",
-        "_original_forward",
-    }  # the last is Accelerate's
+
+def private_names(source):
+    """Those that it uses and does not define, as attributes, in imports or in strings."""
+    nodes = list(ast.walk(ast.parse(source)))
+    attributes = [node for node in nodes if isinstance(node, ast.Attribute)]
+    used = {node.attr for node in attributes}
+    used |= {node.value for node in nodes if isinstance(node, ast.Constant) and str(node.value).isidentifier()}
+    for node in nodes:
+        if isinstance(node, ast.Import | ast.ImportFrom):
+            used |= {*".".join([getattr(node, "module", ""), *(alias.name for alias in node.names)]).split(".")}
+    own = {node.attr for node in attributes if ast.unparse(node.value) == "self"}
+    return {name for name in map(str, used) if name[:1] == "_" and name[1:2] not in ("", "_")} - own
+
+
+@pytest.mark.parametrize("source", ["x._a", "getattr(x, '_a')", "'_a' in vars(x)", "from torch._a import b"])
+def test_a_private_name_is_seen_however_it_is_reached(source):
+    assert private_names(source) == {"_a"}
+
+
+def test_no_other_file_reaches_into_torch():
+    files = [file for file in SOURCES if file.name != "internals.py"]
+    found = set().union(*(private_names(file.read_text(encoding="utf-8")) for file in files))
+    assert found <= {"_replace", "_asdict", "_fields", "_make"}  # those of a NamedTuple
+
+
+def test_no_folders_import_each_other_in_a_circle():
+    root, imports = Path(sisqo_torch.__file__).parent, {}
+    for file in SOURCES:
+        for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ImportFrom) and (path := node.module.split("."))[0] == "sisqo_torch":
+                own = file.relative_to(root).parts[0].removesuffix(".py")
+                imports.setdefault(own, set()).update({*(path[1:2] or [alias.name for alias in node.names])} - {own})
+    order = list(graphlib.TopologicalSorter(imports).static_order())
+    assert order.index("step") < order.index("qp") < order.index("optim")
 
 
 def test_a_norm_saves_its_order():
     x = torch.ones(2, requires_grad=True)
     assert [internals.norm_order(norm.grad_fn) for norm in (x.norm(1), x.norm(torch.inf))] == [1, torch.inf]
+    assert internals.exponent(x.square().grad_fn) == 2
 
 
 def test_a_callback_runs_after_those_that_the_backward_pass_queues_later():

@@ -16,7 +16,16 @@ from sisqo_torch import Bounds, Constraint, ExpectedConstraint, SISQOAdam, SISQO
 
 from .report import Section
 
-ROUTES = ("penalty", "dense", "sampled rows", "products", "inequalities", "tensor bounds", "expectations", "Gauss–Newton")
+ROUTES = (
+    "penalty",
+    "dense",
+    "sampled rows",
+    "products",
+    "inequalities",
+    "tensor bounds",
+    "expectations",
+    "Gauss–Newton",
+)
 _READS = {"_local_scalar_dense", "is_nonzero", "equal", "nonzero", "masked_select", "_unique2"}
 _READS |= {"_linalg_eigh", "_linalg_svd", "_linalg_check_errors"}
 
@@ -52,7 +61,9 @@ class Waits(TorchDispatchMode):
 
     def __torch_dispatch__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         result, name = function(*args, **(kwargs or {})), function.overloadpacket.__name__
-        self.operations += not (function.is_view or "empty" in name or name == "_unsafe_view" or function.namespace != "aten")
+        self.operations += not (
+            function.is_view or "empty" in name or name == "_unsafe_view" or function.namespace != "aten"
+        )
         indices = args[1] if name.startswith("index") and isinstance(args[1], list) else ()
         is_masked = any(index is not None and index.dtype == torch.bool for index in indices)
         is_a_seed = name == "_local_scalar_dense" and args[0].is_cpu and args[0].dtype == torch.int64 and _draws_seed()

@@ -127,4 +127,5 @@ def migrated(old: dict[str, Any]) -> dict[str, Any]:
     if progress := old.get("gentle_start_progress"):  # every constraint was eased, and a start under way goes on
         scheduled = max(progress, old.get("gentle_start_allowed_progress", 0.0))
         record["continuation"] |= {"eases": True, "overlap": "first_parameter_size" in old, "scheduled": scheduled}
+        record["continuation"]["has_equation"] = not old.get("has_limits")
     return record

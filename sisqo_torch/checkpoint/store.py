@@ -24,7 +24,7 @@ RECORD = "sisqo"
 
 def record_key(ranks: Ranks) -> str:
     """A distributed checkpoint keeps one rank's value for each key, and shards differ."""
-    return f"{RECORD}_rank{ranks.rank}" if ranks.sharded else RECORD
+    return "_".join([RECORD, f"rank{ranks.rank}"]) if ranks.sharded else RECORD
 
 
 def find_record(entries: MutableMapping[Any, dict[str, Any]]) -> dict[str, Any] | None:

@@ -51,6 +51,7 @@ class Means:
     scale: Tensor  # of each row, relative to the others
     curvature: Tensor  # JH⁻¹Jᵀ along the probes, in scaled rows and for a learning rate of 1
     gradient: Tensor  # gᵀH⁻¹g for the whole gradient, likewise
+    largest_batch: int = 0  # that an `ExpectedConstraint` has drawn
     noise_weight: float = 0.0
     variance_share: float = 0.0  # the variance of `mean` over that of one value, times the square of its weight
 

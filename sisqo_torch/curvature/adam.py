@@ -98,9 +98,11 @@ def step_others(entries: Entries, groups: Groups) -> None:
     for index in groups.others:
         parameter, gradient = groups.parameters[index], groups.gradients[index]
         entry, values = entries[parameter], as_real(parameter.detach())
-        like = values.device, torch.promote_types(values.dtype, torch.float32)
-        entry.update(step=entry["step"] + 1, **{name: entry[name].to(*like) for name in ("exp_avg", "exp_avg_sq")})
-        gradient = torch.zeros_like(entry["exp_avg"]) if gradient is None else as_real(gradient.to_dense()).to(*like)
+        dtype, entry["step"] = torch.promote_types(values.dtype, torch.float32), entry["step"] + 1
+        for name in ("exp_avg", "exp_avg_sq"):
+            if (entry[name].device, entry[name].dtype) != (values.device, dtype):  # the model has moved
+                entry[name] = entry[name].to(values.device, dtype)
+        gradient = torch.zeros_like(entry["exp_avg"]) if gradient is None else as_real(gradient.to_dense()).to(dtype)
         columns = values, gradient, entry["exp_avg"], entry["exp_avg_sq"]
         alike.setdefault((groups.group_of[index], entry["step"]), []).append(columns)
     for (owner, step), rows in alike.items():

@@ -63,7 +63,7 @@ class Naming:
         note = f"{self._label} raised this, in its function or its backward pass."
         if "backward through the graph a second time" in str(error):
             note += f" {RECOMPUTE}"
-        if any("_higher_order_ops" in frame.f_code.co_filename for frame, _ in walk_tb(error.__traceback__)):
+        if any(internals.CONTROL_FLOW_PACKAGE in frame.f_code.co_filename for frame, _ in walk_tb(error.__traceback__)):
             note += " A step runs it eagerly, where torch.cond and its kin may fail: write a Python if or torch.where."
         if type(error).__str__ is BaseException.__str__ and len(error.args) == 1 and isinstance(error.args[0], str):
             error.args = (f"{error.args[0]}\n{note}",)

@@ -97,8 +97,8 @@ class ModuleShield:
         methods: dict[str, Any] = {}
         if self._unwrap and isinstance(module, DistributedDataParallel):
             methods.update(internals.SILENT_DDP)
-        if self._unwrap and "_original_forward" in vars(module):  # Accelerate's
-            methods.update(forward=module._original_forward)
+        if self._unwrap and (forward := internals.inside_accelerates_autocast(module)) is not None:
+            methods.update(forward=forward)
         if self._unwrap and (inner := internals.inside_fabrics_autocast(module)) is not None:
             methods.update(forward=inner.__call__)
         if self._unwrap and isinstance(module, nn.RNNBase):

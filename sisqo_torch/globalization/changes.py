@@ -52,10 +52,6 @@ class Changes(Part):
         return self.frequency > self.OFTEN
 
     @property
-    def came_lately(self) -> bool:
-        return self.frequency > self.LATELY
-
-    @property
     def are_noise(self) -> bool:
         return self.futile >= self.NOISY_STEPS
 

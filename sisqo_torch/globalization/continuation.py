@@ -35,11 +35,11 @@ class Continuation(Part):
     RELEASE = 0.012  # afterwards the floor falls by a fifth per step; dropping it at once jolts the network
     CATCH_UP = 0.995  # per step afterwards, on a learning rate that has waited
     LEAD = 100.0  # of the rows that are not eased, over those that are
-    POWER = 2.0
 
     rows: int = 0  # their number at the last decision
     overlap: bool = False
     eases: bool = False
+    has_equation: bool = False  # limits are meant to cost loss, and get no time to stop doing so
     strict: tuple[str, ...] = ()  # the constraints that are enforced at once beside those that are eased
     steps: int = 0
     progress: float = _GONE  # the start is over at 1
@@ -79,7 +79,9 @@ class Continuation(Part):
         if here.row_count <= self.FEW_ROWS or not here.has_exact_rows:
             return False
         self.overlap = self._overlaps(scaled, slice(None))
-        starts_at_zero = self.overlap and self._starts_at_zero(here)
+        equal = torch.ones_like(here.c) if here.limits is None else here.limits.equal
+        self.has_equation = here.ranks.read([equal.sum()])[0] > self.FEW_ROWS
+        starts_at_zero = self.overlap and self.has_equation and self._starts_at_zero(here)
         if may_ease and self.overlap and (scaled.is_far or starts_at_zero):
             self.eases, self.steps, self.progress, self.scheduled = True, 0, 0.0, 0.0
             if len(here.blocks) > 1 and not here.ranks.sharded:
@@ -112,8 +114,7 @@ class Continuation(Part):
         if len(sizes) < 2:
             return False
         least, most = torch.stack(sizes).aminmax()
-        has_equalities = here.scalar(1) if here.limits is None else here.limits.equal.any()
-        return all(here.ranks.read(maxima=[has_equalities, least < self.ZERO * most]))
+        return bool(here.ranks.read(maxima=[least < self.ZERO * most])[0])
 
     def advance(self, decay: float, conflict: float, most_steps: int) -> float:
         """Return a factor on the learning rate. `decay` is that over its peak, and `conflict` a `Conflict.share`."""
@@ -135,7 +136,7 @@ class Continuation(Part):
         last, self.scheduled = self.scheduled, max(self.scheduled, elapsed, by_decay)
         tolerated = self.TOLERATED * min(max(self.progress, self.SLIGHT) / self.FULL_WEIGHT, 1.0) ** 2
         wanted = self.progress + self.scheduled - last + self.FEEDBACK * max(1 - conflict / tolerated, -3.0)
-        self.progress = min(max(wanted, self.SLIGHT, elapsed**self.POWER), self.scheduled, 1.0)
+        self.progress = min(max(wanted, self.SLIGHT, elapsed**2), self.scheduled, 1.0)
 
 
 @dataclass

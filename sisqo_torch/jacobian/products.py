@@ -104,4 +104,7 @@ class ScaledProducts(NamedTuple):
 
     def mean_squares(self, probes: int, generator: torch.Generator) -> Tensor:
         """Estimate the squared length of each row."""
-        return torch.stack([self.probe(generator) for _ in range(probes)]).square_().mean(0)
+        squares = torch.zeros_like(self.linearization.c)
+        for _ in range(probes):
+            squares.addcmul_(image := self.probe(generator), image, value=1 / probes)
+        return squares

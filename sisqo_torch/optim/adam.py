@@ -92,9 +92,9 @@ class SISQOAdam(ConstrainedOptimizer):
         if (plain := self._plain_step(state, start)) is not None:
             return plain
 
-        # The gentle start sets a floor under μ, and keeps the learning rate up. Limits are meant to cost loss.
-        had_strict_rows, is_heeded = bool(easing.strict), here.limits is None or changes.came_lately
-        boost = easing.advance(decay, state.conflict.share * is_heeded, options.gentle_start_steps)
+        # The gentle start sets a floor under μ, and keeps the learning rate up.
+        had_strict_rows = bool(easing.strict)
+        boost = easing.advance(decay, state.conflict.share, options.gentle_start_steps)
         if changes.keep_coming:
             state.start_cold()
         elif had_strict_rows and not easing.strict:
@@ -108,7 +108,11 @@ class SISQOAdam(ConstrainedOptimizer):
             model = state.metric.model(moments, here.x, state.schedule.peak if easing.overlap else None)
             t = model.rate * (boost * groups.lr)
             read_t = here.ranks.request(maxima=[t])
-            conflict = state.conflict.measure(start.gradient, Jt_y, here.ranks) if easing.eases else None
+            conflict = (
+                state.conflict.measure(start.gradient, Jt_y, here.ranks)
+                if easing.eases and easing.has_equation
+                else None
+            )
             needs = self._needs._replace(reuse=options.jacobian_reuse, is_rough=True, resists_growth=True)
             needs = needs._replace(overlap=easing.overlap, weights=easing.weights(here))
             damping = partial(state.trust_region.first_damping, self._least_damping(state, here))

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from sisqo_torch import internals
 from sisqo_torch.derivatives.linearization import Linearization
 from sisqo_torch.ranks import Ranks, widest_dtype
 
@@ -21,7 +22,7 @@ def refuse_partitioning() -> None:
     """Raise if the optimizer is being built on one rank's part of the parameters, which nothing else gives away."""
     frame = inspect.currentframe()
     while frame := frame and frame.f_back:
-        builder = frame.f_locals.get("self") if frame.f_code.co_name == "_init_local_optimizer" else None
+        builder = frame.f_locals.get("self") if frame.f_code.co_name == internals.ZERO_BUILDS_ITS_OPTIMIZER_IN else None
         if getattr(builder, "world_size", 1) > 1:
             raise ValueError(
                 "ZeroRedundancyOptimizer is not supported: it gives each rank a part of the parameters, and the "

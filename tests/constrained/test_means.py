@@ -8,6 +8,7 @@ from torch import nn
 from torch.optim import SGD, Adam
 
 from sisqo_torch import Constrained, ConstraintWarning, ExpectedConstraint, ObservedConstraint, SISQOAdam
+from tests.support import train_with_decay
 from tests.support import train_with_decay as train
 
 pytestmark = pytest.mark.filterwarnings("error::sisqo_torch.ConstraintWarning")
@@ -173,3 +174,10 @@ def test_a_bad_index_or_size_is_named():
         rule(x, [1])
     with pytest.raises(ValueError, match="Invalid size"):
         ObservedConstraint(size=math.pi)
+
+
+def test_a_short_last_batch_of_an_expectation_counts_for_its_size():
+    data, x = torch.cat([torch.randn(60), torch.tensor([9.0])]), torch.zeros(1, requires_grad=True)
+    constraint = ExpectedConstraint(lambda x, batch: x - batch.mean(), x, data.split(20))
+    train_with_decay(Constrained(torch.optim.SGD([x], 0.1), constraint), lambda: (x - 1).square().sum(), 600)
+    assert abs(x - data.mean()) < 0.05  # the mean of the batches' means is above 2

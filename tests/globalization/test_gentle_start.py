@@ -175,5 +175,3 @@ def test_independent_rows_follow_a_cut_at_once(device):
         optimizer.step()
         schedule.step()
     assert not optimizer.report.gentle_start and optimizer.report.violation < 1e-4
-
-

@@ -13,9 +13,9 @@ from sisqo_torch import Options, SISQOAdam
 from sisqo_torch.jacobian.matrix_free import MatrixFree
 from sisqo_torch.jacobian.products import Matrix
 from sisqo_torch.jacobian.row_scaling import near_the_median
-from sisqo_torch.qp.sampled_subproblem import SampledSubproblem
-from sisqo_torch.linalg.ridge import RowSample, ridge_iterates
 from sisqo_torch.linalg.gram import Gram
+from sisqo_torch.linalg.ridge import RowSample, ridge_iterates
+from sisqo_torch.qp.sampled_subproblem import SampledSubproblem
 from sisqo_torch.ranks import ALONE
 from sisqo_torch.step import termination
 from sisqo_torch.step.normal import normal_step

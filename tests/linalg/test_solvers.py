@@ -31,7 +31,9 @@ sparse_checks = pytest.mark.parametrize("check_every", [1, 5])
 
 def solve(solver, matrix, rhs, tolerance, max_iterations=200, check_every=1, **settings):
     stop = ResidualBelow(tolerance * rhs.norm().item())
-    return solver(OperatorSystem(matrix.mv), rhs, stop, checks=Checks(max_iterations, check_every, check_every), **settings)
+    return solver(
+        OperatorSystem(matrix.mv), rhs, stop, checks=Checks(max_iterations, check_every, check_every), **settings
+    )
 
 
 def tight(like):
@@ -185,7 +187,7 @@ def test_cg_stops_before_a_direction_without_curvature(diagonal, check_every, li
 def test_numbers_that_are_not_finite_are_reported(solver, check_every, bad, where, like):
     parts = {name: torch.linspace(1, 2, 4, **like) for name in ("operator", "preconditioner", "rhs")}
     parts[where][1] = bad
-    settings = {"max_iterations": 50, "preconditioner": parts["preconditioner"].mul, "check_every": check_every}
+    settings = {"checks": Checks(50, check_every, check_every), "preconditioner": parts["preconditioner"].mul}
     solution = solver(OperatorSystem(parts["operator"].mul), parts["rhs"], ResidualBelow(1e-3), **settings)
     assert (solution.status, solution.iterations) == (Status.NOT_FINITE, check_every)
 

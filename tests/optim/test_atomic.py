@@ -66,8 +66,8 @@ def assert_atomic(problem, optimizer, attempt, fuse, most_failures):
     assert_identical(snapshot(problem, optimizer), expected)
 
 
-def act(optimizer, action):
-    return optimizer.step() if action == "step" else optimizer.restore_feasibility(1e-4)
+def act(problem, optimizer, action):
+    return problem.step(optimizer) if action == "step" else optimizer.restore_feasibility(1e-4)
 
 
 @each_kind
@@ -80,7 +80,7 @@ def test_an_exception_at_any_call_of_a_constraint(action, jacobian, method, kind
     optimizer = problem.optimizer(method, kind, lambda *a: fuse() or residual(*a), jacobian=jacobian, options=options)
     problem.train(optimizer, 1)
     problem.points += 0.1
-    assert_atomic(problem, optimizer, lambda: act(optimizer, action), fuse, most_failures=5)
+    assert_atomic(problem, optimizer, lambda: act(problem, optimizer, action), fuse, most_failures=5)
 
 
 @each_optimizer
@@ -94,7 +94,7 @@ def test_ctrl_c_at_any_operation(action, jacobian, method, device):
 
     def attempt():
         with Interrupting(fuse):
-            act(optimizer, action)
+            act(problem, optimizer, action)
 
     assert_atomic(problem, optimizer, attempt, fuse, most_failures=15)
 
@@ -105,7 +105,7 @@ def test_ctrl_c_just_after_any_write_to_the_parameters(method, device, monkeypat
     optimizer = problem.optimizer(method)
     problem.train(optimizer, 1)
     monkeypatch.setattr(torch, "_foreach_copy_", lambda *arguments: (write(*arguments), fuse()))
-    assert_atomic(problem, optimizer, optimizer.step, fuse, most_failures=10)
+    assert_atomic(problem, optimizer, lambda: problem.step(optimizer), fuse, most_failures=10)
 
 
 @each_optimizer

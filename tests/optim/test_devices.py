@@ -8,6 +8,7 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
+from benchmarks.cost.waits import Waits, measure
 from sisqo_torch import SISQO, Bounds, Constraint, ExpectedConstraint, Options, SISQOAdam, SISQOGaussNewton, kkt_error
 from sisqo_torch.constraints import bounds, limits
 from sisqo_torch.derivatives.arithmetic import ExactArithmetic
@@ -15,7 +16,6 @@ from sisqo_torch.derivatives.factors import Outer
 from sisqo_torch.derivatives.ownership import Colour
 from sisqo_torch.derivatives.points import PointGraph
 from sisqo_torch.flat import FlatParameters
-from benchmarks.cost.waits import Waits, measure
 from tests.support import Regression, at_once, declare, each_jacobian, each_optimizer, mlp, residual
 
 SETTINGS = {
@@ -164,7 +164,9 @@ def test_checks_are_put_off_until_about_where_the_last_solves_ended(device):
         x, scales = torch.ones(60, device=device, requires_grad=True), torch.logspace(0, 1.5, 50, device=device)
         x.grad = torch.linspace(1, 2, 60, device=device)
         options = at_once(kappa=1e-3, normal_tolerance=1e-3, row_scaling=False, check_every=check_every)
-        optimizer = SISQO([x], lambda: scales * x[:50].sin(), 0.01, jacobian="matrix_free", preconditioner=None, options=options)
+        optimizer = SISQO(
+            [x], lambda: scales * x[:50].sin(), 0.01, jacobian="matrix_free", preconditioner=None, options=options
+        )
         for _ in range(6):
             with Waits() as counted:
                 optimizer.step()
@@ -197,7 +199,14 @@ def test_the_counter_sees_each_kind_of_wait(wait):
 
 @pytest.mark.parametrize(
     ("route", "most"),
-    [("dense", 2), ("tensor bounds", 2), ("expectations", 2), ("sampled rows", 6), ("inequalities", 8), ("Gauss–Newton", 8)],
+    [
+        ("dense", 2),
+        ("tensor bounds", 2),
+        ("expectations", 2),
+        ("sampled rows", 6),
+        ("inequalities", 8),
+        ("Gauss–Newton", 8),
+    ],
 )
 def test_a_step_seldom_waits_for_the_device(route, most, device):
     assert 0 < measure(route, device).waits <= most

@@ -21,7 +21,10 @@ def gradients(tensors, step):
 def test_they_follow_adamw_and_leave_the_others_steps_alone(dtype, through_func, device64):
     def run(beside):
         torch.manual_seed(0)
-        net, free = nn.Linear(3, 2).double().to(device64), torch.ones(4, 5, dtype=dtype, device=device64).T.requires_grad_()
+        net, free = (
+            nn.Linear(3, 2).double().to(device64),
+            torch.ones(4, 5, dtype=dtype, device=device64).T.requires_grad_(),
+        )
         rows = Constraint(lambda net: net.weight.square().sum(1) - 1, *[net] * through_func)
         rows = rows if through_func else lambda: net.weight.square().sum(1) - 1
         optimizer = SISQOAdam([net.weight, *[free] * beside], rows, lr=0.05, weight_decay=0.1)
@@ -42,7 +45,11 @@ def test_they_follow_adamw_and_leave_the_others_steps_alone(dtype, through_func,
 
 @pytest.mark.parametrize("through_func", [False, True])
 def test_one_that_a_constraint_comes_to_reach_joins_the_solves(through_func, device):
-    first, second, late = torch.ones(2, device=device).requires_grad_(), torch.ones(2, device=device).requires_grad_(), []
+    first, second, late = (
+        torch.ones(2, device=device).requires_grad_(),
+        torch.ones(2, device=device).requires_grad_(),
+        [],
+    )
 
     def rows(first=first, second=second):
         return torch.stack([first.sum() - 1, (second if late else first)[0] + 3])

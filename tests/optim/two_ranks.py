@@ -30,8 +30,8 @@ from sisqo_torch import (
     SISQOAdam,
     SISQOGaussNewton,
 )
-from sisqo_torch.qp.face_search import Found, without_worst
 from sisqo_torch.checkpoint.store import find_record
+from sisqo_torch.qp.face_search import Found, without_worst
 from sisqo_torch.ranks import ProcessGroupRanks
 from tests.derivatives.operations import OldStyleSine
 from tests.support import Regression, at_once, declare, residual, vector
@@ -300,7 +300,12 @@ def collectives(rank, mode):
             torch.arange(50).chunk(2)[rank] if mode == "sharded" else slice(50),
         )
         options = at_once(
-            kappa=1e-9, normal_tolerance=1e-9, max_krylov_iterations=limit, check_every=1, row_scaling=False, correction=False
+            kappa=1e-9,
+            normal_tolerance=1e-9,
+            max_krylov_iterations=limit,
+            check_every=1,
+            row_scaling=False,
+            correction=False,
         )
         constraint = functools.partial(lambda x, scales, rows: (scales * x[:50])[rows], x, scales, rows)
         optimizer = SISQO(

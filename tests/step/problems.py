@@ -4,8 +4,8 @@ import numpy as np
 import torch
 
 from sisqo_torch.jacobian.products import Matrix
-from sisqo_torch.qp.subproblem import ScaledSubproblem, Solver
 from sisqo_torch.linalg.system import Checks
+from sisqo_torch.qp.subproblem import ScaledSubproblem, Solver
 from sisqo_torch.ranks import ALONE
 from sisqo_torch.step import parts
 

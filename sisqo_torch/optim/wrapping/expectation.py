@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from sisqo_torch import space
+from sisqo_torch.constraints.batches import size_of
 from sisqo_torch.constraints.declarations import ExpectedConstraint
 from sisqo_torch.constraints.structure import Leaf, rebuild
 from sisqo_torch.derivatives.function import ConstraintFunction
@@ -33,6 +34,13 @@ class Expectation(Observer):
         y = super().multipliers(like)
         return rebuild(self._nesting, self._leaves, y) if self._leaves else y
 
+    def _weighted(self, rows: Tensor, size: int) -> Tensor:
+        """A short batch moves the mean only by its share."""
+        state = self.state
+        if state is None or size >= state.largest_batch or rows.shape != state.slow_mean.shape:
+            return rows
+        return state.slow_mean.lerp(rows, size / state.largest_batch).where(state.weight > 0, rows)
+
     def add_force(self, random: RandomState, setting: Setting) -> None:
         function, parameters, group = self._function, setting.parameters, setting.group
         assert function.batches is not None
@@ -43,7 +51,9 @@ class Expectation(Observer):
                 RandomState(setting.like.device, -random.seed), lambda: function.call(function.inputs(), setting.like)
             )
             self._leaves, self._nesting = value.leaves, value.nesting
-            term = self(value.rows, None)
+            term = self(self._weighted(value.rows, size := size_of(function.batch)), None)
+            assert self.state is not None
+            self.state.largest_batch = max(self.state.largest_batch, size)
             parts = transposed(term, torch.ones_like(term), parameters, bool(self.by_backward))
         found = [
             (p, space.laid_out_like(p, part)) for p, part in zip(parameters, parts, strict=True) if part is not None

@@ -6,6 +6,7 @@ from typing import Any
 from torch import Tensor
 from torch.optim.optimizer import Optimizer
 
+from sisqo_torch import internals
 from sisqo_torch.checkpoint.packing import packed, unpacked
 from sisqo_torch.checkpoint.store import RECORD
 
@@ -84,4 +85,8 @@ class Wrapper(Optimizer):
         self._load_own_state(copy.deepcopy(record))
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "step" and not name.startswith("_opt")}
+        return {
+            name: value
+            for name, value in vars(self).items()
+            if name != "step" and not internals.is_torchs_hook_table(name)
+        }
