@@ -1,5 +1,6 @@
 """PyTorch optimizers that train under exact nonlinear constraints."""
 
+from sisqo_torch.constraints.collocation import Collocation
 from sisqo_torch.constraints.declarations import Bounds, Constraint, ExpectedConstraint, PointwiseConstraint
 from sisqo_torch.constraints.observed import ObservedConstraint
 from sisqo_torch.diagnostics.kkt import kkt_error
@@ -13,6 +14,7 @@ from sisqo_torch.options import Options
 __all__ = [
     "SISQO",
     "Bounds",
+    "Collocation",
     "Constrained",
     "Constraint",
     "ConstraintWarning",

@@ -95,6 +95,17 @@ def is_unscaled(node: Any) -> bool:
     return getattr(node, "_saved_alpha", 1) == 1 and getattr(node, "_saved_beta", 1) == 1
 
 
+def result_shape(edge: Any) -> tuple[int, ...]:
+    """That of the tensor whose gradient a `GradientEdge` stands for."""
+    return tuple(edge.node._input_metadata[edge.output_nr].shape)
+
+
+def unreduced_backward(node: Any, cotangent: Tensor) -> tuple[Tensor, ...]:
+    """A node's gradients for its operands. It is the engine that sums them over what was broadcast."""
+    found = node(cotangent)
+    return found if isinstance(found, tuple) else (found,)
+
+
 def gradient_hooks(tensor: Tensor) -> dict[int, Any]:
     """The hooks from `register_hook`, in the very dict that autograd reads."""
     return tensor._backward_hooks or {}

@@ -19,6 +19,7 @@ from sisqo_torch.globalization.averaging import Averaging
 from sisqo_torch.globalization.changes import Changes
 from sisqo_torch.globalization.continuation import Conflict, Continuation
 from sisqo_torch.globalization.dual_ascent import DualAscent
+from sisqo_torch.globalization.point_pool import PointPool
 from sisqo_torch.globalization.rising_weight import RisingWeight
 from sisqo_torch.globalization.steering import Steering
 from sisqo_torch.globalization.tracking import Tracking
@@ -127,3 +128,4 @@ class GaussNewtonState(State):
     shift: Shift = part(Shift)
     weight: RisingWeight = part(RisingWeight)
     averaging: Averaging = part(Averaging)
+    pool: PointPool = part(PointPool)

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from sisqo_torch.curvature.residual_matrix import hold
+from sisqo_torch.curvature.residual_matrix import hold, within
+from sisqo_torch.curvature.subspace import Embedded, spanned
 from sisqo_torch.curvature.units import in_layers
 from sisqo_torch.derivatives.linearization import Linearization
 from sisqo_torch.jacobian.products import Variables
@@ -45,56 +46,80 @@ class GaussNewton:
     MOMENTUM = 0.5
     PROBES, PROBING_SHIFT = 4, 1e-4  # the latter over λ
 
-    def __init__(self, residuals: Linearization, variables: Variables, shift: Shift, budget: int) -> None:
-        self.residuals, count, eps = residuals, residuals.row_count, residuals.eps
-        self.matrix = matrix = hold(residuals, variables.scale, budget)
-        # Below the first bound λ is lost in the Gram matrix, and below the second the step would follow A's rounding.
-        shift.multiply(1.0, least=count * max(torch.finfo(matrix.gram.dtype).eps, eps**2))
+    def __init__(
+        self,
+        residuals: Linearization,
+        constraints: Linearization | None,
+        variables: Variables,
+        shift: Shift,
+        last_step: Tensor | None,
+        budget: int,
+    ) -> None:
+        """Given the `constraints`, a wide network's step is posed in the `Subspace` of their rows and A's."""
+        self.residuals, scale, count = residuals, variables.scale, residuals.row_count
+        if last_step is not None and scale is not None:
+            last_step = torch.where(scale > 0, last_step / scale, 0.0)
         while True:
-            row_square = (trace := matrix.gram.trace()).div(count).where(trace != 0, 1.0)
+            self._subspace = constraints and spanned(residuals, constraints, scale, last_step, budget)
+            self.matrix = (
+                hold(residuals, scale, budget) if self._subspace is None else within(residuals, self._subspace)
+            )
+            # Below the first bound λ is lost in the Gram matrix, and below the second the step follows A's rounding.
+            shift.multiply(1.0, least=count * max(torch.finfo(self.matrix.gram.dtype).eps, residuals.eps**2))
+            unsure = [residuals, constraints] if self._subspace and constraints else [residuals]
+            if self._factor(shift, variables.units is not None, [flag for each in unsure for flag in each.doubt()]):
+                break
+            for each in unsure:
+                each.distrust_factors()
+        self._last_step = last_step if self._subspace is None or last_step is None else self._subspace.last_step[0]
+        self.variables = variables._replace(mixing=self._mixing)
+
+    def _factor(self, shift: Shift, has_units: bool, doubts: list[Tensor]) -> bool:
+        """Raise λ until there is a factor, and no parameter leaps. Return whether A itself proved right."""
+        matrix, residuals = self.matrix, self.residuals
+        row_square = (trace := matrix.gram.trace()).div(residuals.row_count).where(trace != 0, 1.0)
+        self._gradient = matrix.transpose(residuals.c)
+        while True:
             factor, failure = shifted_cholesky(matrix.gram, row_square * shift.relative)
-            self.row_square, failed, *faults = residuals.ranks.read(maxima=[row_square, failure, *residuals.doubt()])
+            self.row_square, failed, *faults = residuals.ranks.read(maxima=[row_square, failure, *doubts])
             if any(faults):
-                residuals.distrust_factors()
-                self.matrix = matrix = hold(residuals, variables.scale, budget)
-                continue
+                return False
             if not math.isfinite(self.row_square):
                 raise NotFinite
-            self.shift, self._gradient = self.row_square * shift.relative, matrix.transpose(residuals.c)
+            self.shift = self.row_square * shift.relative
             self._root = matrix.root(factor, self.shift)
-            if not failed and (
-                variables.units is None or shift.relative == shift.MOST or self._move() <= shift.most_move
-            ):
-                break
+            self._mixing = self._root if self._subspace is None else Embedded(self._subspace, self._root)
+            if not failed and (not has_units or shift.relative == shift.MOST or self._move() <= shift.most_move):
+                return True
             shift.multiply(10 if failed else 3)
-        self.variables = variables._replace(mixing=self._root)
 
     def _move(self) -> float:
         """The largest of a parameter that has a unit."""
-        flat, step = self.residuals.flat, self._root(self._root.transposed(self._gradient)) / self.shift
+        flat, step = self.residuals.flat, self._mixing(self._root.transposed(self._gradient)) / self.shift
         pieces = zip(step.split(flat.sizes), in_layers(flat), strict=True)
         moves = torch.cat([piece for piece, is_layer in pieces if not is_layer])
         return self.residuals.ranks.read(maxima=[largest(moves).nan_to_num_(0.0)])[0]
 
-    def gradient(self, last_step: Tensor | None) -> Tensor:
-        """Return g, less the momentum of `last_step`."""
-        gradient, scale = self._gradient, self.variables.scale
-        if last_step is not None:
-            gradient = gradient - self._momentum(last_step, gradient, scale)
-        return gradient if scale is None else torch.where(scale > 0, gradient / scale, 0.0)
+    def constraint_rows(self) -> tuple[Tensor, Tensor] | None:
+        """In a subspace, return J in the solves' variables, and the lengths of its rows before the mixing."""
+        if self._subspace is None:
+            return None
+        return self._root.transposed(rows := self._subspace.constraint_rows), rows.norm(dim=1)
 
-    def _momentum(self, step: Tensor, gradient: Tensor, scale: Tensor | None) -> Tensor:
-        """Damp towards a share of the last step, and not towards zero, as SPRING does (Goldshlager et al., 2024).
+    def gradient(self, continues: bool) -> Tensor:
+        """Return g in the solves' variables.
 
-        In the directions that this batch does not see, the step then goes on as the earlier batches asked. It does
-        not if that would cost the batch's own model over half of its gain.
+        If it `continues`, λ damps towards a share of the last step and not towards zero, as in SPRING (Goldshlager,
+        Abrahamsen and Lin, 2024). In the directions that this batch does not see, the step then goes on as the earlier
+        batches asked. It does not if that would cost the batch's own model over half of its gain.
         """
-        step = step if scale is None else torch.where(scale > 0, step / scale, 0.0)
-        push = self.MOMENTUM * self.shift * step.to(gradient.dtype)
-        own, added = (self._root.transposed(vector) for vector in (gradient, push))
+        own = self._root.transposed(self._gradient)
+        if not continues or self._last_step is None:
+            return own
+        added = self._root.transposed(self.MOMENTUM * self.shift * self._last_step.to(own.dtype))
         joint = self._root(added - own)
         gain = own @ own + joint @ joint - added @ added  # 2λ times the fall of ½‖r + Ad‖²
-        return push * (gain >= own @ own / 2)
+        return own - added * (gain >= own @ own / 2)
 
     def hessian(self, share: float = 1.0) -> Hessian:
         """The H whose step is that `share` of Gauss–Newton's."""
@@ -115,6 +140,19 @@ class GaussNewton:
     def pullback(self, w: Tensor) -> Tensor:
         """The transpose of `image`."""
         return self._root.transposed(self.matrix.transpose(w))
+
+    def perturbation(self) -> Tensor:
+        """Draw a move that this batch would hardly notice: a sample of N(0, σ²H⁻¹), for its mean square σ²."""
+        residuals, r = self.residuals, self.residuals.c
+        noise = torch.empty_like(residuals.x).normal_(generator=torch.Generator(r.device).manual_seed(residuals.seed))
+        if self._subspace is None:
+            move = self._root(noise)
+        else:
+            within_span = self._subspace.coordinates(noise)
+            move = noise + self._subspace.to_parameters(self._root(within_span) - within_span)
+        deviation = (residuals.ranks.total(torch.dot(r, r)) / (residuals.row_count * self.shift)).sqrt_()
+        move = move if self.variables.scale is None else move * self.variables.scale
+        return residuals.ranks.share((move * deviation).to(r.dtype))
 
     def noise_share(self) -> float:
         """Estimate the share of ‖r‖² that no smooth change of the network accounts for.

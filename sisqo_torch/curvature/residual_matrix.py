@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from sisqo_torch.curvature.subspace import Subspace
 from sisqo_torch.derivatives.linearization import Linearization
 from sisqo_torch.derivatives.rows import write_rows
 from sisqo_torch.linalg.roots import ColumnRoot, Root, RowRoot, definite_cholesky, lower_gram
@@ -52,6 +53,17 @@ class ResidualMatrix(NamedTuple):
         return torch.stack(left)
 
 
+def most_exact_rows(size: int, budget: int) -> int:
+    """The most rows of A that can be factored whole within `budget`, for that many parameters."""
+    return int(((size**2 + _SQUARES * budget // 8) ** 0.5 - size) / _SQUARES)  # the root of 2n·m + 4m² = entries
+
+
+def within(residuals: Linearization, subspace: Subspace) -> ResidualMatrix:
+    """A in the subspace's coordinates."""
+    rows = subspace.residual_rows
+    return ResidualMatrix(residuals, None, lower_gram(rows), rows, rows)
+
+
 def hold(residuals: Linearization, scale: Tensor | None, budget: int) -> ResidualMatrix:
     count, n = residuals.row_count, len(residuals.x)
     entries, side = budget // 8, min(count, n)
@@ -62,7 +74,7 @@ def hold(residuals: Linearization, scale: Tensor | None, budget: int) -> Residua
         return ResidualMatrix(residuals, scale, lower_gram(rows), own, rows)
     if n < count and spare >= min(n, 32):
         return _by_columns(residuals, scale, spare)
-    size = int(((n * n + _SQUARES * entries) ** 0.5 - n) / _SQUARES)  # the root of 2n·size + 4·size² = entries
+    size = most_exact_rows(n, budget)
     rows = _gathered(_scaled(_sample(residuals, min(max(size, 1), side)), scale), residuals)
     return ResidualMatrix(residuals, scale, lower_gram(rows), None, rows, is_exact=False)
 

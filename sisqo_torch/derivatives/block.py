@@ -199,12 +199,16 @@ class Block:
             try:
                 graph = self.walkable()
                 with function.named, function.backward_shield():
-                    by_points = PointGraph(graph, self.flat, self.random.seed)
+                    by_points = PointGraph(graph, self.flat, self.random.seed, function.derives)
                     self._factors, function.structure = by_points.factored(function.structure, self.doubts)
             except (NoStructure, RuntimeError) as error:
                 raise_if_out_of_memory(error)
-                # A NaN says nothing about the structure, and the step is about to report it.
-                function.by_points = not (self.c.sum() + self.transpose(torch.ones_like(self.c)).sum()).isfinite()
+                if not (self.c.sum() + self.transpose(torch.ones_like(self.c)).sum()).isfinite():
+                    return None  # a NaN says nothing about the structure, and the step is about to report it
+                if function.derives:
+                    function.derives = False
+                    return self.factors()
+                function.by_points = False
                 is_costly = function.name == CLOSURE and min(len(self.c), len(self.x)) > _MANY_PASSES
                 function.note("J does not come in factors by points, so it takes the general route", error, is_costly)
         return self._factors

@@ -71,8 +71,8 @@ def check_derivatives(block: Block) -> bool:
             raise ValueError(
                 f"{label(block.function.name)} has a wrong derivative: autograd and finite differences disagree by "
                 f"{error:.0%}. Usual causes are a value that is partly detached or partly stored, torch.cond, a faulty "
-                "custom backward, and second derivatives through nn.LayerNorm, which torch gets wrong (write it out "
-                f"with mean and var). {_WEIGHTS if block.function.name == CLOSURE else _OPT_OUT}"
+                "custom backward, and second derivatives through F.layer_norm, which torch gets wrong (use the "
+                f"module nn.LayerNorm). {_WEIGHTS if block.function.name == CLOSURE else _OPT_OUT}"
             )
         suspected |= bool(error)
         direction = random_direction()

@@ -7,6 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from sisqo_torch.derivatives.chain import Chain
+
 # Entries of a temporary. A CPU wants it to stay in the cache, and an accelerator wants few, large launches.
 _CPU_ENTRIES, _ACCELERATOR_ENTRIES = 2**17, 2**22
 
@@ -29,6 +31,12 @@ class Plain(NamedTuple):
 
     def write(self, block: Tensor) -> None:
         block.copy_(self.entries)
+
+    def of_rows(self, chosen: Tensor | slice, weights: Tensor) -> "Plain":
+        return Plain(self.start, self.entries[chosen] * weights[:, None])
+
+    def squared(self) -> "Plain":
+        return Plain(self.start, self.entries.square())
 
     def add_overlaps(self, other: "Plain | Outer", total: Tensor) -> None:
         assert isinstance(other, Plain)
@@ -78,6 +86,18 @@ class Outer(NamedTuple):
         for part, left, right in self._pieces(block, block.shape[1]):
             part.copy_(torch.bmm(left.mT, right).flatten(1))
 
+    @property
+    def entries(self) -> Tensor:
+        return torch.bmm(self.left.mT, self.right).flatten(1)
+
+    def of_rows(self, chosen: Tensor | slice, weights: Tensor) -> "Outer":
+        right = self.right[chosen].to(weights.dtype, copy=isinstance(chosen, slice))
+        return Outer(self.start, self.left[chosen] * weights[:, None, None], right)
+
+    def squared(self) -> "Outer":
+        """Square each term, entry by entry."""
+        return Outer(self.start, self.left.square(), self.right.square())
+
     def add_overlaps(self, other: "Plain | Outer", total: Tensor) -> None:
         assert isinstance(other, Outer)
         last = 0
@@ -88,11 +108,38 @@ class Outer(NamedTuple):
             part[:, :last] += by_terms.view(len(part), self.terms, -1).sum(1).view(len(part), last, -1).sum(2)
 
 
+class Derived(NamedTuple):
+    """J's part for a tensor that is a function of parameters, and the way back to them."""
+
+    part: Plain | Outer
+    chain: Chain
+
+    def add_product(self, v: Tensor, total: Tensor) -> None:
+        self.part.add_product(self.chain.apply(v), total)
+
+    def add_transposed(self, w: Tensor, total: Tensor) -> None:
+        self.part.add_transposed(w, cotangent := w.new_zeros(self.chain.size))
+        self.chain.add_transposed(cotangent, total)
+
+    def of_rows(self, chosen: Tensor | slice, weights: Tensor) -> list[Plain]:
+        part, like = self.part, self.part.entries if isinstance(self.part, Plain) else self.part.left
+        part, found = part.of_rows(chosen, like.new_ones(len(weights))), list[Tensor]()
+        count = max((_CPU_ENTRIES if like.is_cpu else _ACCELERATOR_ENTRIES) // self.chain.size, 1)
+        for rows in (slice(first, first + count) for first in range(0, len(weights), count)):
+            own = part.entries[rows] if isinstance(part, Plain) else Outer(0, part.left[rows], part.right[rows]).entries
+            pieces = self.chain.rows(own)
+            found = found or [weights.new_empty(len(weights), piece.shape[1]) for piece in pieces]
+            for whole, piece in zip(found, pieces, strict=True):
+                torch.mul(piece, weights[rows, None], out=whole[rows])
+        return list(map(Plain, self.chain.starts, found))
+
+
 class Factors(NamedTuple):
     """Products with it need no graph, and cost one matrix product for each layer."""
 
     shape: tuple[int, int]
     parts: list[Plain | Outer]
+    derived: tuple[Derived, ...] = ()  # `of_rows` turns these into parts, which inner products need
 
     @property
     def whole(self) -> Tensor | None:
@@ -104,12 +151,16 @@ class Factors(NamedTuple):
         total = v.new_zeros(self.shape[0])
         for part in self.parts:
             part.add_product(v[part.span], total)
+        for each in self.derived:
+            each.add_product(v, total)
         return total
 
     def transpose(self, w: Tensor) -> Tensor:
         total = w.new_zeros(self.shape[1])
         for part in self.parts:
             part.add_transposed(w, total[part.span])
+        for each in self.derived:
+            each.add_transposed(w, total)
         return total
 
     def add_overlaps(self, other: "Factors", total: Tensor) -> None:
@@ -127,27 +178,29 @@ class Factors(NamedTuple):
                 if part.start in theirs:
                     part.add_overlaps(theirs[part.start], total)
 
-    def of_rows(self, chosen: Tensor, weights: Tensor) -> "Factors":
-        """Return these rows times `weights`, in the dtype of those."""
-        parts = [
-            Plain(part.start, part.entries[chosen] * weights[:, None])
-            if isinstance(part, Plain)
-            else Outer(part.start, part.left[chosen] * weights[:, None, None], part.right[chosen].to(weights.dtype))
-            for part in self.parts
-        ]
-        return Factors((len(chosen), self.shape[1]), parts)
+    def of_rows(self, chosen: Tensor | None, weights: Tensor) -> "Factors":
+        """Return these rows, or all, times `weights`, in the dtype of those."""
+        rows = slice(None) if chosen is None else chosen
+        parts = {part.start: part.of_rows(rows, weights) for part in self.parts}
+        for part in (part for each in self.derived for part in each.of_rows(rows, weights)):
+            if (other := parts.get(part.start)) is not None:
+                part.entries.add_(other.entries)
+            parts[part.start] = part
+        return Factors((len(weights), self.shape[1]), list(parts.values()))
 
-    def squared(self) -> "Factors":
-        """Square each term, entry by entry."""
-        parts = [
-            Plain(part.start, part.entries.square())
-            if isinstance(part, Plain)
-            else Outer(part.start, part.left.square(), part.right.square())
-            for part in self.parts
-        ]
-        return Factors(self.shape, parts)
+    def row_squares(self, squares: Tensor) -> Tensor:
+        """The squared lengths that the rows of J·diag(√squares) would have if no terms cancelled."""
+        total = Factors(self.shape, [part.squared() for part in self.parts]).apply(squares)
+        generator = torch.Generator(squares.device).manual_seed(0)
+        for part, chain in self.derived:
+            probe = torch.empty_like(squares).bernoulli_(generator=generator).mul_(2).sub_(1).mul_(squares.sqrt())
+            part.squared().add_product(chain.apply(probe).square(), total)
+        return total
 
     def write(self, matrix: Tensor) -> None:
         """Put J into a matrix of zeros."""
         for part in self.parts:
             part.write(matrix[:, part.span])
+        for each in self.derived:
+            for part in each.of_rows(slice(None), matrix.new_ones(len(matrix))):
+                matrix[:, part.span] += part.entries

@@ -102,9 +102,10 @@ class ConstraintFunction:
         self.checked = False
         self.shape: Shape | None = None  # once a warning has asked
         self.by_points = self.batches is None  # until its rows prove not to come in factors
+        self.derives = True  # until the general rules for layers prove to misread its graph
         self.structure: Structure | None = None
         self.shield = ModuleShield(unwrap=True)
-        self.backward_shield = ModuleShield(unwrap=True)  # activation checkpointing runs modules again there
+        self.backward_shield = self.shield  # activation checkpointing runs modules again there
 
     def __reduce__(self) -> tuple[type, tuple[str, Declaration], dict[str, bool]]:
         learnt = {"uses_differences": self.uses_differences, "by_points": self.by_points}
@@ -124,7 +125,7 @@ class ConstraintFunction:
 
     def forget_structure(self) -> None:
         """It holds for one set of trainable parameters."""
-        self.by_points, self.structure = self.batches is None, None
+        self.by_points, self.derives, self.structure = self.batches is None, True, None
 
     def note(self, change: str, cause: object, is_costly: bool = False) -> None:
         """Log a fallback. One that costs accuracy, or about ten times the time, is a warning."""

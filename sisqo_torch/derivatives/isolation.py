@@ -4,6 +4,7 @@ import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from typing import Any
 from weakref import WeakSet
 
@@ -57,7 +58,7 @@ class ModuleShield:
 
     A plain callable does not name its modules, and may come to call others, so every call is watched. With `unwrap`,
     they also run without DistributedDataParallel's communication and without the autocast that Accelerate or Fabric
-    builds into them, and recurrent layers run without cuDNN.
+    builds into them, recurrent layers run without cuDNN, and `nn.LayerNorm` is written out.
     """
 
     def __init__(self, unwrap: bool) -> None:
@@ -101,6 +102,8 @@ class ModuleShield:
             methods.update(forward=forward)
         if self._unwrap and (inner := internals.inside_fabrics_autocast(module)) is not None:
             methods.update(forward=inner.__call__)
+        if self._unwrap and type(module).forward is nn.LayerNorm.forward and "forward" not in vars(module):
+            methods.update(forward=partial(_layer_norm, module))
         if self._unwrap and isinstance(module, nn.RNNBase):
             methods.update(forward=without_cudnn()(methods.get("forward", module.forward)))
         return methods
@@ -118,3 +121,13 @@ class ModuleShield:
             # A clone made inside a torch.func transform would let BatchNorm run there on the watched call only.
             with internals.outside_func_transforms():
                 buffers.update({name: buffer.clone() for name, buffer in buffers.items() if buffer is not None})
+
+
+def _layer_norm(module: Any, input: Tensor) -> Tensor:
+    """torch's own kernel has a wrong third derivative, which a second-order equation needs."""
+    axes = tuple(range(-len(module.normalized_shape), 0))
+    x = input.to(torch.promote_types(input.dtype, torch.float32))
+    centred = x - x.mean(axes, keepdim=True)
+    x = (centred * (centred.square().mean(axes, keepdim=True) + module.eps).rsqrt()).to(input.dtype)
+    x = x if module.weight is None else x * module.weight
+    return x if module.bias is None else x + module.bias

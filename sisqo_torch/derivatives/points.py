@@ -6,8 +6,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from sisqo_torch.derivatives.factors import Factors, Outer, Plain
-from sisqo_torch.derivatives.layers import Layers, find_layers
+from sisqo_torch.derivatives.chain import Chain
+from sisqo_torch.derivatives.factors import Derived, Factors, Outer, Plain
+from sisqo_torch.derivatives.layers import Layers
 from sisqo_torch.derivatives.ownership import Colour, find_colours, misfits, random_powers
 from sisqo_torch.flat import FlatParameters
 
@@ -25,20 +26,21 @@ class Structure(NamedTuple):
 
     signature: list[object]
     colours: list[Colour]
-    terms: dict[int, Tensor]  # for each parameter and row, its points among those of all the layers and colours
+    terms: dict[int, Tensor]  # for each source and row, its points among those of all the layers and colours
     unproven: list[int]  # the parameters whose part of Jᵀw has been zero whenever it was compared
 
 
 class PointGraph:
-    def __init__(self, rows: Tensor, flat: FlatParameters, seed: int) -> None:
+    def __init__(self, rows: Tensor, flat: FlatParameters, seed: int, derives: bool = True) -> None:
+        """`derives` is as for `Layers`."""
         self._rows, self._flat, self._seed = rows, flat, seed
         if not flat.uniform or rows.grad_fn is None:
             raise NoStructure("the parameters are complex or of several dtypes, or are the value itself")
-        self._found: Layers = find_layers(rows, flat.tensors)
+        self._found = Layers(rows, flat.tensors, derives)
         if not self._found.uses or sum(flat.sizes[other] for other in self._found.others) > _MOST_OTHER_ENTRIES:
             raise NoStructure("it uses parameters outside linear layers")
         self._signature: list[object] = [len(rows), flat.sizes, flat.device, flat.dtype, *self._found.others]
-        self._signature += [(*use[:2], None if use.inputs is None else use.inputs.shape) for use in self._found.uses]
+        self._signature += [(*use[:2], use.operand, self._found.layers[use.layer].points) for use in self._found.uses]
 
     def factored(self, known: Structure | None, doubts: list[Tensor] | None = None) -> tuple[Factors, Structure]:
         """Return J, checked. `known` is tried first.
@@ -54,37 +56,41 @@ class PointGraph:
 
     def _cotangents(self, w: Tensor) -> list[Tensor]:
         layers = self._found.layers
-        found = torch.autograd.grad(self._rows, [layer.output for layer in layers], w, retain_graph=True)
-        return [layer.by_point(cotangent) for layer, cotangent in zip(layers, found, strict=True)]
+        return list(torch.autograd.grad(self._rows, [layer.output for layer in layers], w, retain_graph=True))
+
+    def _sizes(self, cotangents: list[Tensor]) -> Tensor:
+        pairs = zip(self._found.layers, cotangents, strict=True)
+        return torch.cat([layer.by_point(cotangent).abs().sum(1) for layer, cotangent in pairs])
 
     def _structure(self) -> Structure:
         like = self._rows.detach()
         most = len(like) // ROWS_PER_COLOUR
-        colours = find_colours(lambda w: _sizes(self._cotangents(w)), like, self._seed, most)
+        colours = find_colours(lambda w: self._sizes(self._cotangents(w)), like, self._seed, most)
         if colours is None:
             raise NoStructure("its rows are coupled, as by BatchNorm or a mean over the points")
-        counts = [len(cotangent) for cotangent in self._cotangents(colours[0].mask)]
+        counts = [layer.points for layer in self._found.layers]
         owners: dict[int, list[Tensor]] = {}
         for colour in colours:
             by_layer = colour.owners.split_with_sizes(counts)
             for use in self._found.uses:
-                owners.setdefault(use.parameter, []).append(by_layer[use.layer])
+                owners.setdefault(use.source, []).append(by_layer[use.layer])
         terms = {parameter: _by_row(torch.cat(pieces), len(like)) for parameter, pieces in owners.items()}
-        return Structure(self._signature, colours, terms, list(terms))
+        return Structure(self._signature, colours, terms, list(range(len(self._flat.tensors))))
 
     def _factors(self, structure: Structure, doubts: list[Tensor] | None = None) -> Factors | None:
         """Return `None` unless every point still feeds the row that `structure` says, and no other."""
         powers, faults = random_powers(self._rows, self._seed), []
         sides: dict[int, tuple[list[Tensor], list[Tensor]]] = {parameter: ([], []) for parameter in structure.terms}
         for mask, owners in structure.colours:
-            scaled, cotangents = _sizes(self._cotangents(mask * powers)), self._cotangents(mask)
+            scaled, cotangents = self._sizes(self._cotangents(mask * powers)), self._cotangents(mask)
             if len(scaled) != len(owners):
                 return None
-            faults.append(misfits(_sizes(cotangents), scaled, owners, powers))
-            for parameter, layer, inputs, cotangent_first in self._found.uses:
-                sides[parameter][not cotangent_first].append(cotangents[layer])
-                if inputs is not None:
-                    sides[parameter][cotangent_first].append(inputs)
+            faults.append(misfits(self._sizes(cotangents), scaled, owners, powers))
+            for use in self._found.uses:
+                own = use.cotangents(self._found.layers[use.layer], cotangents[use.layer])
+                sides[use.source][not use.cotangent_first].append(own)
+                if use.inputs is not None:
+                    sides[use.source][use.cotangent_first].append(use.inputs)
         is_faulty = (torch.cat(faults) if len(faults) > 1 else faults[0]).any()
         if doubts is not None:
             doubts.append(is_faulty)
@@ -92,13 +98,18 @@ class PointGraph:
             return None
         starts = [0, *itertools.accumulate(self._flat.sizes)]
         parts: list[Plain | Outer] = [*self._other_columns(starts)]
-        for parameter, terms in structure.terms.items():
-            left, right = sides.pop(parameter)
-            if right:
-                parts.append(Outer(starts[parameter], _gathered(left, terms), _gathered(right, terms)))
-            else:
-                parts.append(Plain(starts[parameter], _gathered(left, terms).sum(1)))
-        return Factors((len(self._rows), self._flat.size), parts)
+        derived, tensors = [], self._flat.tensors
+        for source, terms in structure.terms.items():
+            (left, right), start = sides.pop(source), starts[source] if source < len(tensors) else 0
+            if right and len(right) != len(left):
+                raise NoStructure("it uses one tensor both as a weight and entry by entry")
+            gathered = _gathered(left, terms)
+            part = Outer(start, gathered, _gathered(right, terms)) if right else Plain(start, gathered.sum(1))
+            if source < len(tensors):
+                parts.append(part)
+            elif behind := self._found.reached_from(edge := self._found.derived[source - len(tensors)]):
+                derived.append(Derived(part, Chain(edge, [tensors[i] for i in behind], [starts[i] for i in behind])))
+        return Factors((len(self._rows), self._flat.size), parts, tuple(derived))
 
     def _other_columns(self, starts: list[int]) -> list[Plain]:
         """Take them as derivatives of w ↦ Jᵀw. Only the part of the graph that leads to their parameters runs."""
@@ -125,11 +136,7 @@ class PointGraph:
             raise NoStructure("its rows by points disagree with Jᵀw")
         # The bias of a last layer has no part in a derivative's rows, and never will.
         shown = torch.stack([part.any() for part in exact.split_with_sizes(sizes)]).tolist()
-        return [index for index in unproven if not shown[index] and self._flat.tensors[index].ndim > 1]
-
-
-def _sizes(cotangents: list[Tensor]) -> Tensor:
-    return torch.cat([cotangent.abs().sum(1) for cotangent in cotangents])
+        return [i for i in unproven if not shown[i] and parts[i] is not None and self._flat.tensors[i].ndim > 1]
 
 
 def _by_row(owners: Tensor, row_count: int) -> Tensor:

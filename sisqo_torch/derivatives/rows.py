@@ -25,4 +25,4 @@ def write_rows(here: Linearization, chosen: Tensor, weights: Tensor, matrix: Ten
 def row_sizes(here: Linearization, scale: Tensor | None) -> Tensor:
     """The lengths that the rows of J·diag(scale) would have if no terms cancelled."""
     squares = torch.ones_like(here.x) if scale is None else scale.square()
-    return here.join([factors.squared().apply(squares) for factors in here.factors]).sqrt_()
+    return here.join([factors.row_squares(squares) for factors in here.factors]).sqrt_()

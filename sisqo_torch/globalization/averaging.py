@@ -21,6 +21,7 @@ class Averaging(Part):
     RATE = 0.2  # of the running means; that of the evidence then strays by a third when nothing is gained
     LIKELY, CERTAIN = 0.5, 1.2  # evidence; a long average over noise is not given up for less than certainty
     NOISY = 0.5  # share of the residuals' square
+    QUIET, QUIET_INTERVAL = 0.1, 4  # below that share it is measured less often, since that takes a factorization
     JITTER = 0.2  # steps that change less of the residuals' square gain little by being averaged
     GROWTH, RECOVERY = 1.1, 0.8  # of the span, per step
     NOISY_GROWTH = 0.5  # added per step: at 1 the run is a plain mean, which never forgets its start
@@ -65,9 +66,13 @@ class Averaging(Part):
             self.jitter += self.RATE * (min(jitter / square, 1.0) - self.jitter)
             self.span = max(self._next_span(), 1.0)
 
-    def worth_continuing(self, x: Tensor) -> Tensor | None:
-        """Return the last step, if it knew of other points than this one does, and not of noise."""
-        return x - self.last[0] if self.last is not None and self.fresh_batches and self.noise <= self.NOISY else None
+    def last_step(self, x: Tensor) -> Tensor | None:
+        return None if self.last is None else x - self.last[0]
+
+    @property
+    def is_worth_continuing(self) -> bool:
+        """Whether the last step knew of other points than this one does, and not of noise."""
+        return self.fresh_batches > 0 and self.noise <= self.NOISY
 
     def _next_span(self) -> float:
         if self.evidence > (self.CERTAIN if self.noise > self.NOISY else self.LIKELY):
@@ -76,7 +81,10 @@ class Averaging(Part):
             return self.span + self.NOISY_GROWTH
         return self.span * self.GROWTH if self.jitter > self.JITTER else self.span / self.GROWTH
 
+    def restart(self) -> None:
+        self.span = 1.0
+
     def learn(self, model: GaussNewton, reached: Tensor) -> None:
         self.last = model.residuals.x, reached
-        if self.fresh_batches:
+        if self.fresh_batches and (self.noise > self.QUIET or self.fresh_batches % self.QUIET_INTERVAL == 1):
             self.noise += self.RATE * (model.noise_share() - self.noise)

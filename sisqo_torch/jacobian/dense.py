@@ -55,6 +55,10 @@ class Dense(Part):
             matrix.mul_((scale if rows is None else scale[rows])[:, None])
         self.matrix, self.rows, self.column_scale, self.gram = matrix, rows, variables.scale, None
 
+    def adopt(self, matrix: Tensor, row_scale: Tensor | None, variables: Variables) -> None:
+        self.matrix = matrix if row_scale is None else matrix * row_scale[:, None]
+        self.rows, self.column_scale, self.gram = None, variables.scale, None
+
     def _chosen(self, here: Linearization, variables: Variables, working: WorkingRows) -> Tensor | None:
         """Without factors each row costs a backward pass, so fewer are kept."""
         if here.limits is None or working.mask is None or len(here.c) <= FEW_ROWS:

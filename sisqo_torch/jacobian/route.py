@@ -13,7 +13,7 @@ from sisqo_torch.derivatives.rows import row_sizes
 from sisqo_torch.jacobian import row_scaling
 from sisqo_torch.jacobian.dense import FEW_ROWS, Dense, dense_bytes
 from sisqo_torch.jacobian.matrix_free import MatrixFree
-from sisqo_torch.jacobian.products import Preconditioner, ScaledJacobian, ScaledProducts, Variables, WorkingRows
+from sisqo_torch.jacobian.products import Matrix, Preconditioner, ScaledJacobian, ScaledProducts, Variables, WorkingRows
 from sisqo_torch.jacobian.sample_form import SampleForm, sample_form
 from sisqo_torch.jacobian.sampled_rows import LEAST_ROWS, SampledRows
 from sisqo_torch.linalg.spectral import Spectrum
@@ -39,6 +39,7 @@ class Needs(NamedTuple):
     is_rough: bool = False  # a nearby scale of the variables serves as well
     resists_growth: bool = False  # of a row, through which a network in training could escape it
     overlap: bool = False  # the rows are far from independent, so the solves will be slow once μ has fallen
+    rows: tuple[Tensor, Tensor] | None = None  # J in the variables, and its rows' lengths, if H has formed them
     weights: Tensor | None = None  # on the rows, after their scaling
 
     @property
@@ -102,7 +103,13 @@ class Route(Part):
             rank.append(own_rank)
         else:
             sketch = self.matrix_free.eigenpairs
-            jacobian = ScaledJacobian(exact, variables, here.x.dtype, sketch=sketch and Spectrum(*sketch))
+            products = exact if needs.rows is None else Matrix(needs.rows[0])  # which has no rows
+            jacobian = ScaledJacobian(
+                products,
+                variables,
+                here.x.dtype if needs.rows is None else needs.rows[0].dtype,
+                sketch=sketch and Spectrum(*sketch),
+            )
         request = here.ranks.request
         return jacobian, Survey(working, request(maxima=here.doubt()), request(counts), request(rank))
 
@@ -121,14 +128,14 @@ class Route(Part):
     def _choose(self, here: Linearization, working: WorkingRows, needs: Needs) -> SampleForm | None:
         """Set `name`. If that is the sampled route, return the form of its sample."""
         options, m, form = needs.options, working.capacity, None
-        is_dense, needed = needs.jacobian == "dense", dense_bytes(here, m)
+        is_dense, needed = needs.jacobian == "dense", 0 if needs.rows else dense_bytes(here, m)
         if is_dense and needed > max(options.memory_budget, self.MOST_DENSE_BYTES):
             raise ValueError(
                 f'With {m} rows, jacobian="dense" would take {needed / 2**30:.0f} GiB. Pass jacobian="matrix_free" or '
                 '"auto", or raise Options.memory_budget above that if you have the memory.'
             )
         if m and needs.jacobian == "auto" and needs.preconditions and not here.ranks.sharded:
-            fits = m <= self.MOST_DENSE_ROWS and needed <= options.memory_budget
+            fits = needs.rows is not None or (m <= self.MOST_DENSE_ROWS and needed <= options.memory_budget)
             is_dense = fits and (self.name == "dense" or needs.is_factored or self._dense_pays(here, m, needs.reuse))
         if not (m and is_dense) and options.fast_solves and here.factor():
             suits = needs.preconditions and needs.is_diagonal and options.damping
@@ -166,7 +173,9 @@ class Route(Part):
     def _refresh(self, here: Linearization, variables: Variables, working: WorkingRows, needs: Needs) -> None:
         options, free = needs.options, self.matrix_free
         scale_rows = partial(self._scale_rows, here=here, variables=variables, needs=needs)
-        if self.name == "dense":
+        if needs.rows is not None:
+            self.dense.adopt(needs.rows[0], scale_rows(needs.rows[1]), variables)
+        elif self.name == "dense":
             self.dense.refresh(here, variables, working, scale_rows, not needs.is_factored)
         elif self.name == "sampled_rows":
             scale_rows(row_sizes(here, variables.scale))

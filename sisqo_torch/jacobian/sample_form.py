@@ -45,11 +45,7 @@ class SampleForm:
         """Return all ranks' `count` rows, in the dtype of `weights`, and the lower triangle of their Gram matrix."""
         here, ranks = self._here, self._here.ranks
         if self.wide:
-            blocks = [
-                block._replace(parts=[self._scaled(part, scale) for part in block.parts])
-                for block in factors_of_rows(here, chosen, weights)
-                if block.shape[0]
-            ]
+            blocks = [self.scaled(block, scale) for block in factors_of_rows(here, chosen, weights) if block.shape[0]]
             rows = Stacked(blocks, weights.dtype)
             return rows, rows.lower_gram(weights.new_zeros(count, count))
         matrix = weights.new_zeros(count, len(here.x))
@@ -58,6 +54,10 @@ class SampleForm:
         share = matrix.tensor_split(ranks.size, 1)[ranks.rank] if ranks.sharded else matrix
         return Matrix(matrix), ranks.total(lower_gram(share))
 
+    def scaled(self, rows: Factors, scale: Tensor | None) -> Factors:
+        """Put rows from `Factors.of_rows` into this form, and scale their columns. They are overwritten."""
+        return rows._replace(parts=[self._scaled(part, scale) for part in rows.parts])
+
     def _scaled(self, part: Plain | Outer, scale: Tensor | None) -> Plain | Outer:
         if isinstance(part, Outer) and part.start in self.wide:
             for side, factors in zip(
@@ -65,8 +65,7 @@ class SampleForm:
             ):
                 side.mul_(factors)
             return part
-        entries = part.entries if isinstance(part, Plain) else torch.bmm(part.left.mT, part.right).flatten(1)
-        return Plain(part.start, entries if scale is None else entries.mul_(scale[part.span]))
+        return Plain(part.start, part.entries if scale is None else part.entries.mul_(scale[part.span]))
 
 
 def _sides(scale: Tensor, weight: Outer) -> tuple[Tensor, Tensor]:
@@ -107,11 +106,17 @@ def sample_form(here: Linearization, rough_scale: bool) -> SampleForm:
     box = here.flat.box
     if not rough_scale or here.ranks.sharded or (box is not None and len(box.places) > _MOST_BOUNDS):
         return SampleForm(here, {})
-    weights = [part for block in here.factors for part in block.parts if isinstance(part, Outer)]
+    return SampleForm(here, wide_weights(here.factors))
+
+
+def wide_weights(blocks: list[Factors]) -> dict[int, Outer]:
+    """Those that are cheaper in factors, and that every block has in factors alone."""
+    weights = [part for block in blocks for part in block.parts if isinstance(part, Outer)]
     longest = {part.start: part for part in sorted(weights, key=lambda part: part.terms)}
-    wide = {
+    plain = {part.start for block in blocks if block.whole is None for part in block.parts if isinstance(part, Plain)}
+    plain |= {start for block in blocks for each in block.derived for start in each.chain.starts}
+    return {
         start: part
         for start, part in longest.items()
-        if part.size >= max(part.terms**2 * sum(part.shape), _LEAST_ENTRIES)
+        if start not in plain and part.size >= max(part.terms**2 * sum(part.shape), _LEAST_ENTRIES)
     }
-    return SampleForm(here, wide)

@@ -12,10 +12,12 @@ from torch.optim.optimizer import ParamsT
 
 from sisqo_torch import internals
 from sisqo_torch.checkpoint.states import GaussNewtonState
+from sisqo_torch.constraints.collocation import Collocation
 from sisqo_torch.constraints.declarations import Constraints
 from sisqo_torch.curvature.adam import Entries
 from sisqo_torch.curvature.gauss_newton import GaussNewton
 from sisqo_torch.curvature.model import rated_variables
+from sisqo_torch.curvature.residual_matrix import most_exact_rows
 from sisqo_torch.derivatives.function import ConstraintFunction
 from sisqo_torch.derivatives.linearization import Linearization
 from sisqo_torch.derivatives.residuals import Residuals
@@ -101,14 +103,15 @@ class SISQOGaussNewton(ConstrainedOptimizer, internals.RefusesLossScaling):
         return rated_variables(groups, state.units.scale)
 
     @torch.compiler.disable
-    def step(self, closure: Callable[[], Any] | None = None) -> Any:
+    def step(self, closure: Callable[[], Any] | Collocation | None = None) -> Any:
         """Take one step, and return the mean squared residual before it. If it raises, nothing has changed.
 
         Args:
             closure: returns the residuals of one batch, as a tensor or a tuple or dict of tensors, and does not call
                 `backward()`. It is called several times, with the same random draws from torch's default generator.
+                A `Collocation` may stand in for it.
         """
-        if not callable(closure):
+        if not (callable(closure) or isinstance(closure, Collocation)):
             raise ValueError("SISQOGaussNewton needs a closure that returns the residuals: call step(closure).")
         ranks, objective = self._ranks(), self._closure(None)
         spread = connect("sharded", self._process_group, self._device()) if ranks.size > 1 else ranks
@@ -119,15 +122,19 @@ class SISQOGaussNewton(ConstrainedOptimizer, internals.RefusesLossScaling):
 
             state, start = self._linearized_start(ranks, objective, guard, reads_gradients=False)
             flat, x = start.groups.flat, start.linearization.x
+            if collocation := closure if isinstance(closure, Collocation) else None:
+                closure = state.pool.batch(collocation, self._residuals.function, start.linearization, spread)
+            assert callable(closure)
             residuals = self._residuals.linearized(closure, flat, spread, x, self.options.check_derivatives)
             loss = spread.total(torch.dot(residuals.c, residuals.c)) / residuals.row_count
             with explaining(start.linearization):
-                stepped = self._fit(state, start, residuals)
+                stepped = self._fit(state, start, residuals, collocation is not None)
             self._commit(state, start, stepped, interrupts)
             self._residuals.update_buffers()
         return loss
 
-    def _fit(self, state: GaussNewtonState, start: Iterate, residuals: Linearization) -> Stepped:
+    def _fit(self, state: GaussNewtonState, start: Iterate, residuals: Linearization, chooses: bool) -> Stepped:
+        """The step itself. `chooses` says that the residuals are those of a `Collocation`."""
         here, groups, options = start.linearization, start.groups, self.options
         changes, averaging, weight = state.changes, state.averaging, state.weight
         if not groups.lr:
@@ -138,22 +145,19 @@ class SISQOGaussNewton(ConstrainedOptimizer, internals.RefusesLossScaling):
         compared, batch = changes.compare(here), averaging.compare(residuals)
         with explaining(residuals):
             state.units.measure(here, residuals)
-            model = GaussNewton(
-                residuals, rated_variables(groups, state.units.scale), state.shift, options.memory_budget
-            )
+            variables, last_step = rated_variables(groups, state.units.scale), averaging.last_step(here.x)
+            rows = here if self._needs.jacobian != "matrix_free" and self._needs.preconditions else None
+            model = GaussNewton(residuals, rows, variables, state.shift, last_step, options.memory_budget)
         if changes.confirm(here, compared, state.schedule.steps) or changes.keep_coming:
             state.start_cold()
         averaging.judge(residuals, batch)
-        gradient, hessian = (
-            model.gradient(averaging.worth_continuing(here.x)),
-            model.hessian(groups.lr / averaging.span),
-        )
+        b, hessian = model.gradient(averaging.is_worth_continuing), model.hessian(groups.lr / averaging.span)
 
         # The step under the constraints, at their present weight. It starts from y = 0, since 1/λ would magnify the
         # rounding in Jᵀy.
         state.warm_start.drop_multipliers()
         needs, strength = (
-            self._needs._replace(is_diagonal=False, is_factored=True),
+            self._needs._replace(is_diagonal=False, is_factored=True, rows=model.constraint_rows()),
             weight.weight(options.gentle_start_steps > 0),
         )
         asked, is_damped = state.shift.relative / strength, options.damping and here.row_count > 0
@@ -162,7 +166,7 @@ class SISQOGaussNewton(ConstrainedOptimizer, internals.RefusesLossScaling):
             return max(asked * is_damped, weight.least_damping(here.eps, dtype))
 
         t = hessian.t if hessian.product is None else None
-        program = pose(state, start, needs, _EFFORT, model.variables, gradient, None, damping, t)
+        program = pose(state, start, needs, _EFFORT, model.variables, b, None, damping, t)
         eigenvalues = weight.measure(program.scaled) if is_damped else None
         tests = termination_tests(state, merit_unit(program.scaled), groups.beta, in_units_of(hessian.t, options))
         solution = program.solve(hessian, math.inf, tests)
@@ -174,6 +178,9 @@ class SISQOGaussNewton(ConstrainedOptimizer, internals.RefusesLossScaling):
         if eigenvalues is not None:
             weight.learn(solution, verdict, eigenvalues, state.shift, asked, averaging.span > 1)
         averaging.learn(model, verdict.reached)
+        most_rows = min(most_exact_rows(len(here.x), options.memory_budget), 2 * len(here.x))
+        if chooses and state.pool.learn(model.perturbation(), averaging.span, most_rows):
+            averaging.restart()
         fields = route | {"gentle_start": is_gentle, "hessian_shift": model.shift}
         return concluded(
             state, start, needs, solution, move, converges=True, signs={"decay": state.schedule.decay}, **fields

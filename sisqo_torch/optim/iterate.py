@@ -63,7 +63,8 @@ def pose(
 ) -> QuadraticProgram:
     """Scale the problem, with a J from an earlier step if that proves to serve. This makes the step's first read.
 
-    `gradient` stands for g + Jᵀy, and `t` is given if H is I/t. `damping` gives μ for solves of a dtype.
+    `gradient` stands for g + Jᵀy, in `variables` if H is factored.
+    `t` is given if H is I/t. `damping` gives μ for solves of a dtype.
     """
     here, groups, route, warm = start.linearization, start.groups, state.route, state.warm_start
     y = torch.zeros_like(here.c) if warm.y is None else warm.y
@@ -73,7 +74,16 @@ def pose(
         exact, noise = Jt_y if route.name == "dense" and route.age else None, state.changes.noise
         rows = survey.working.capacity
         scaled = Scaled(
-            here, jacobian, route.row_scale, rows, gradient, y, Jt_y=exact, target=target, measured_noise=noise
+            here,
+            jacobian,
+            route.row_scale,
+            rows,
+            gradient,
+            y,
+            Jt_y=exact,
+            target=target,
+            is_scaled=needs.is_factored,
+            measured_noise=noise,
         )
         mu = damping(jacobian.dtype) if needs.options.damping else 0.0
         program = QuadraticProgram(

@@ -28,11 +28,13 @@ class Scaled:
         *,
         Jt_y: Tensor | None = None,
         target: Tensor | None = None,
+        is_scaled: bool = False,
         measured_noise: float | None = 0.0,
     ) -> None:
         """`gradient` stands for g + Jᵀy. The exact `Jt_y` tests an old J. The step aims at c = `target`, or at 0.
 
-        A `measured_noise` of `None` has even the rounding in c taken for real.
+        With `is_scaled`, the gradient is already in the solves' variables. A `measured_noise`
+        of `None` has even the rounding in c taken for real.
         """
         self.linearization, self.jacobian, self.row_scale, self.target = here, jacobian, row_scale, target
         self._row_share, self._measured_noise = math.sqrt(working_rows / len(here.x)), measured_noise
@@ -40,7 +42,10 @@ class Scaled:
         c = here.c if target is None else self.start if here.limits is None else here.limits.outside(self.start)
         variables, dtype = jacobian.variables, jacobian.dtype
         self.c, self.y = self.times_row_scale(c).to(dtype), (y if row_scale is None else y / row_scale).to(dtype)
-        self.b, self._x = variables.from_gradient(gradient).to(dtype), variables.in_units(here.x)
+        self.b, self._x = (
+            (gradient if is_scaled else variables.from_gradient(gradient)).to(dtype),
+            variables.in_units(here.x),
+        )
         errors = []
         if Jt_y is not None:
             errors.append(jacobian.products.local_transpose(self.y).sub_(variables.from_gradient(Jt_y)))
@@ -75,7 +80,7 @@ class Scaled:
     @cached_property
     def x_norm(self) -> float:
         here, x, norm = self.linearization, self._x, self._norms[3]
-        if not here.row_count or norm <= self.LARGE * math.sqrt(len(x)):
+        if not here.row_count or len(x) != len(self.b) or norm <= self.LARGE * math.sqrt(len(x)):
             return norm
         probe = torch.empty_like(self.c).normal_(generator=torch.Generator(x.device).manual_seed(here.seed))
         columns = here.ranks.total(self.jacobian.products.local_transpose(probe))

@@ -1,0 +1,135 @@
+"""Chooses the points of a `Collocation`: which by importance sampling, and how many by the noise in the steps.
+
+The pool is a plain sample, whose oldest points make way for new ones at each step. Each is scored once, by its residual
+at parameters that are perturbed within what the last batch left undetermined. So a sharp feature keeps its score after
+it has been fitted, as a row of high leverage would (Alaoui and Mahoney, 2015).
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from sisqo_torch.constraints.collocation import Collocation
+from sisqo_torch.constraints.structure import CLOSURE, Leaf, label, take_apart
+from sisqo_torch.derivatives.function import ConstraintFunction
+from sisqo_torch.derivatives.isolation import RandomState
+from sisqo_torch.derivatives.linearization import Linearization
+from sisqo_torch.flat import as_real
+from sisqo_torch.linalg.sampling import systematic_sample
+from sisqo_torch.ranks import Ranks
+from sisqo_torch.state import Part, kept
+
+_SEED = 0xC0110C
+
+
+@dataclass
+class PointPool(Part):
+    FIRST_ROWS, GROWTH = 256, 1.4
+    FRESH, LIFETIME = 3, 16  # points that join the pool at each step, for each one in a batch, and steps that they stay
+    PATIENCE = 1.6  # the span of `Averaging` at which more points take its place
+    PROBE = 1.0
+    MIX = (1.0, 1.0, 1.0)
+
+    points: Tensor | None = kept(None, "dtype")
+    scores: Tensor | None = kept(None, "dtype")
+    count: int = 0  # of a batch's points
+    per_point: int = 0  # residuals
+    points_last: tuple[bool, ...] = ()  # for each tensor of residuals, whether the points are its fastest index
+    perturbation: Tensor | None = kept(None, "parameters", "dtype")
+
+    def batch(
+        self, collocation: Collocation, function: ConstraintFunction, here: Linearization, ranks: Ranks
+    ) -> Callable[[], Tensor]:
+        """Refresh the pool, and return a closure for this rank's part of a batch, weighted to keep the loss.
+
+        `function` keeps the evaluations from leaving a trace, and `ranks` are those that share the residuals.
+        """
+        device, seed = here.x.device, _SEED + here.seed + (here.stream << 32) + here.stream
+        random = RandomState(device, seed * ranks.size + ranks.rank)
+        with ranks.together(), function.named:
+            if self.points is None:
+                function.isolated(random, lambda: self._find_layout(collocation))
+                self.count = self.count or max(math.ceil(self.FIRST_ROWS / self.per_point), ranks.size)
+            share = math.ceil(self.FRESH * self.count / ranks.size)
+            point = here.x if self.perturbation is None else here.x + self.perturbation
+            with here.flat.visiting(point, here.x):
+                points, squares = function.isolated(random, lambda: self._scored(collocation, share))
+        points, squares = (_gathered(each, ranks) for each in (points, squares.to(here.x)))
+        self._add(points, squares)
+        assert self.points is not None and self.scores is not None
+        chosen, weights = systematic_sample(self.scores, self.count, torch.Generator(device).manual_seed(seed))
+        own, scale = slice(ranks.rank, None, ranks.size), math.sqrt(self.count / len(self.points))
+        points, weights = self.points[ranks.share(chosen)[own].to(self.points.device)], weights[own, None] * scale
+        return lambda: self._by_point(collocation, points) * weights
+
+    def _scored(self, collocation: Collocation, count: int) -> tuple[Tensor, Tensor]:
+        """Draw points, and return them with their squared residuals, which are taken a batch at a time."""
+        points = collocation.draw(count)
+        parts = [self._by_point(collocation, part).detach().square().sum(1) for part in points.split(self.count)]
+        return points, torch.cat(parts)
+
+    def _add(self, points: Tensor, squares: Tensor) -> None:
+        """A score is relative to its own draw, since all residuals fall as the run goes on."""
+        squares = squares.nan_to_num(0.0, 0.0)
+        sizes = squares.sqrt()
+        even, linear, square = self.MIX
+        scores = (linear * sizes / sizes.mean() + square * squares / squares.mean()).nan_to_num_(0.0).add_(even)
+        if self.points is not None and self.scores is not None:
+            most = self.LIFETIME * len(points)
+            points = torch.cat([self.points.to(points.device), points])[-most:]
+            scores = torch.cat([self.scores, scores])[-most:]
+        self.points, self.scores = points, scores
+
+    def _tensors(self, collocation: Collocation, points: Tensor) -> list[Tensor]:
+        found: list[tuple[Leaf, Tensor]] = []
+        take_apart(collocation.residual(points.clone()), CLOSURE, found)
+        for leaf, tensor in found:
+            if not tensor.ndim or tensor.numel() % len(points):
+                raise ValueError(
+                    f"{label(leaf.name)} returned the shape {leaf.shape} for {len(points)} points. The residual of a "
+                    "Collocation must return equally many values for each point, and not their mean."
+                )
+        return [tensor for _, tensor in found]
+
+    def _by_point(self, collocation: Collocation, points: Tensor) -> Tensor:
+        """Return a row of residuals for each point."""
+        columns = [
+            as_real(tensor.reshape(-1, len(points)).T if is_last else tensor).reshape(len(points), -1)
+            for tensor, is_last in zip(self._tensors(collocation, points), self.points_last, strict=True)
+        ]
+        return columns[0] if len(columns) == 1 else torch.cat(columns, 1)
+
+    def _find_layout(self, collocation: Collocation) -> None:
+        """Equations may be stacked or concatenated either way. Rolling the points shows which."""
+        points = collocation.draw(count := 7)
+        plain, rolled = (self._tensors(collocation, each) for each in (points, points.roll(1, 0)))
+        self.points_last = tuple(
+            bool(
+                b.reshape(-1, count).dist(a.reshape(-1, count).roll(1, 1))
+                < b.reshape(count, -1).dist(a.reshape(count, -1).roll(1, 0))
+            )
+            for a, b in zip(plain, rolled, strict=True)
+        )
+        if not (per_point := sum(as_real(tensor).numel() for tensor in plain) // count):
+            raise ValueError("The closure returned no residuals.")
+        self.per_point = per_point
+
+    def learn(self, perturbation: Tensor, span: float, most_rows: int) -> bool:
+        """Return whether the batches have grown, which is done in place of averaging steps over a longer `span`."""
+        self.perturbation = perturbation * self.PROBE
+        count = min(math.ceil(self.GROWTH * self.count), most_rows // self.per_point)
+        if has_grown := span > self.PATIENCE and count > self.count:
+            self.count = count
+        return has_grown
+
+
+def _gathered(own: Tensor, ranks: Ranks) -> Tensor:
+    """Every rank keeps the whole pool, so that any one's checkpoint holds it."""
+    if ranks.size == 1:
+        return own
+    whole = own.new_zeros(ranks.size, *own.shape)
+    whole[ranks.rank] = own
+    return ranks.total(whole).flatten(0, 1)
