@@ -1,14 +1,15 @@
 import pytest
 import torch
 
-from sisqo_torch import diagnostics, kkt_error
+from sisqo_torch import kkt_error
+from sisqo_torch.diagnostics import kkt
 from tests.support import Regression, difference_jacobian, each_kind, residual, vector
 
 
 @pytest.fixture(params=["dense", "iterative"])
 def route(request, monkeypatch):
     if request.param == "iterative":
-        monkeypatch.setattr(diagnostics, "_MOST_DENSE_ROWS", 0)
+        monkeypatch.setattr(kkt, "_MOST_DENSE_ROWS", 0)
 
 
 @each_kind

@@ -61,8 +61,8 @@ class ProblemHolder(Optimizer):
 
     @contextmanager
     def _atomically(self, flat: FlatParameters, interrupts: GuardedCleanup) -> Iterator[Tensor]:
-        """Yield the parameters' values. If the body raises, put them and the state back."""
-        x, entries = flat.values(), self.state.copy()
+        """Yield the parameters' values. If the body raises, put them, the state and torch's CPU generator back."""
+        x, entries, stream = flat.values(), self.state.copy(), torch.get_rng_state()
         try:
             yield x
             interrupts.deliver()
@@ -70,6 +70,7 @@ class ProblemHolder(Optimizer):
             flat.place(x)
             self.state.clear()
             self.state.update(entries)
+            torch.set_rng_state(stream)
             raise
 
     @contextmanager

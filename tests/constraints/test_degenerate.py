@@ -5,7 +5,7 @@ import torch
 from torch import nn
 
 from sisqo_torch import SISQO, ConstraintWarning, SISQOAdam
-from tests.support import at_once, declare, each_jacobian, each_kind, each_optimizer
+from tests.support import at_once, declare, each_gradient_optimizer, each_jacobian, each_kind
 
 TARGET = [1.0, -2.0, 0.5]
 SYSTEMS = {  # rows of [A, b], for Ax = b
@@ -28,7 +28,7 @@ def descend(optimizer, x, steps):
         optimizer.step()
 
 
-@each_optimizer
+@each_gradient_optimizer
 @each_jacobian
 @pytest.mark.parametrize("name", SYSTEMS)
 def test_it_finds_the_projection(name, jacobian, method, device64):
@@ -53,7 +53,7 @@ def test_every_row_is_restored_to_its_own_scale(name, jacobian, kind, device64):
 
 
 @each_kind
-@each_optimizer
+@each_gradient_optimizer
 @each_jacobian
 def test_contradictory_rows_end_between_their_demands(jacobian, method, kind, device64):
     x, _, constraint = linear_problem([[1, 0, 0, 0.0], [1, 0, 0, 0.2]], kind, device64)
@@ -66,7 +66,7 @@ def test_contradictory_rows_end_between_their_demands(jacobian, method, kind, de
 
 
 @each_kind
-@each_optimizer
+@each_gradient_optimizer
 @each_jacobian
 def test_an_optimal_start_stays_put(jacobian, method, kind, device64):
     x, _, constraint = linear_problem([[1, 1, 0, -1]], kind, device64)
@@ -75,7 +75,7 @@ def test_an_optimal_start_stays_put(jacobian, method, kind, device64):
     assert x[0].tolist() == TARGET
 
 
-@each_optimizer
+@each_gradient_optimizer
 @each_jacobian
 def test_a_start_with_a_zero_jacobian_reaches_the_sphere(jacobian, method, device64):
     x = torch.zeros(3, dtype=torch.float64, device=device64, requires_grad=True)
@@ -84,7 +84,7 @@ def test_a_start_with_a_zero_jacobian_reaches_the_sphere(jacobian, method, devic
     torch.testing.assert_close(x, nn.functional.normalize(x.new_tensor(TARGET), dim=0), rtol=0, atol=2e-3)
 
 
-@each_optimizer
+@each_gradient_optimizer
 @each_jacobian
 @pytest.mark.parametrize(
     "log", [torch.log, lambda z: 2 * torch.linalg.cholesky(z.view(1, 1)).log()], ids=["nan", "raises"]
@@ -104,7 +104,7 @@ def test_a_trial_point_outside_the_domain_shortens_the_step(log, jacobian, metho
     assert x[0].log().item() == pytest.approx(-9)
 
 
-@each_optimizer
+@each_gradient_optimizer
 def test_nothing_moves_if_no_trial_point_is_finite(method, device):
     x = torch.zeros(1, device=device, requires_grad=True)
     optimizer = method([x], lambda: x + torch.where(x == 0, 1.0, torch.nan), options=at_once())

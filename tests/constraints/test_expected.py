@@ -24,7 +24,7 @@ from sisqo_torch import (
     kkt_error,
 )
 from sisqo_torch.constraints.batches import Batches
-from tests.support import assert_identical, each_optimizer
+from tests.support import assert_identical, each_gradient_optimizer
 
 pytestmark = pytest.mark.filterwarnings("error::sisqo_torch.ConstraintWarning")
 
@@ -88,7 +88,7 @@ def test_the_standard_error_is_that_of_the_estimate():
     assert optimizer.multipliers["shell"].item() == pytest.approx(problem.y, rel=0.2)
 
 
-@each_optimizer
+@each_gradient_optimizer
 def test_a_limit_that_is_not_reached_exerts_no_force(method):
     problem = Ellipsoid(upper=50.0)
     problem.error(method, 300)
@@ -269,7 +269,7 @@ def test_a_mean_that_cannot_be_reached_draws_the_warning():
         train(SISQOAdam([x], beyond, lr=0.01), lambda: x.square().sum(), 150)
 
 
-@each_optimizer
+@each_gradient_optimizer
 def test_resuming_is_exact_and_the_callers_random_numbers_are_left_alone(method):
     whole, resumed, buffer = Ellipsoid(), Ellipsoid(seed=5), io.BytesIO()
     torch.manual_seed(1)

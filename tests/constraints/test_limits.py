@@ -17,7 +17,14 @@ from sisqo_torch import (
     SISQOGaussNewton,
     kkt_error,
 )
-from tests.support import Regression, assert_identical, at_once, each_jacobian, each_optimizer, vector
+from tests.support import (
+    Regression,
+    assert_identical,
+    at_once,
+    each_gradient_optimizer,
+    each_jacobian,
+    vector,
+)
 
 pytestmark = pytest.mark.filterwarnings("error::sisqo_torch.ConstraintWarning")
 
@@ -123,7 +130,7 @@ def test_a_row_leaves_as_soon_as_the_loss_lets_go():
         assert optimizer.multipliers.item() == pytest.approx(y) and optimizer.report.active_rows == (y > 0)
 
 
-@each_optimizer
+@each_gradient_optimizer
 def test_noise_in_the_gradient_does_not_push_the_iterates_far_inside(method):
     torch.manual_seed(0)
     x, room = torch.zeros(5, requires_grad=True), []
@@ -156,7 +163,7 @@ def test_kkt_error_counts_complementarity():
     assert kkt_error([x], constraint)[0] == 2 and x == 3
 
 
-@each_optimizer
+@each_gradient_optimizer
 @pytest.mark.parametrize("second", ["row", "bound"])
 def test_limits_that_contradict_each_other_draw_the_warning(method, second):
     x = torch.zeros(2, requires_grad=True)

@@ -12,8 +12,8 @@ from tests.support import (
     KINDS,
     declare,
     difference_jacobian,
+    each_gradient_optimizer,
     each_kind,
-    each_optimizer,
     exact,
     kkt_direction,
     mlp,
@@ -103,7 +103,7 @@ def test_no_false_alarm(name, dtype, device64, caplog):
     assert not caplog.messages
 
 
-@each_optimizer
+@each_gradient_optimizer
 def test_it_keeps_raising_until_turned_off(method, device):
     net, points = mlp().to(device), torch.randn(4, 2).to(device)
     constraint = Constraint(FAULTS["partly detached"][1], net, points)

@@ -9,7 +9,15 @@ from torch.utils.checkpoint import checkpoint
 
 from sisqo_torch import SISQO, SISQOAdam, kkt_error
 from tests.derivatives.operations import with_neighbours
-from tests.support import Regression, assert_identical, each_jacobian, each_kind, each_optimizer, residual
+from tests.support import (
+    Regression,
+    assert_identical,
+    each_gradient_optimizer,
+    each_jacobian,
+    each_kind,
+    each_optimizer,
+    residual,
+)
 
 
 def recomputed(net, x):
@@ -17,7 +25,7 @@ def recomputed(net, x):
 
 
 @each_kind
-@each_optimizer
+@each_gradient_optimizer
 @each_jacobian
 @pytest.mark.parametrize("fn", [with_neighbours, recomputed])
 def test_buffers_gradients_and_the_random_stream_stay_as_they_were(fn, jacobian, method, kind, device):

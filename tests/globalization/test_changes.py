@@ -8,7 +8,7 @@ import torch
 from torch import nn
 
 from sisqo_torch import ConstraintWarning, Options, SISQOAdam
-from tests.support import Regression, at_once, each_jacobian, each_optimizer, residual
+from tests.support import Regression, at_once, each_gradient_optimizer, each_jacobian, each_optimizer, residual
 
 pytestmark = pytest.mark.filterwarnings("error::sisqo_torch.ConstraintWarning")
 
@@ -111,7 +111,7 @@ def error_beyond_the_data(redraw, device):
     return (net(4 * grid - 2) - torch.exp(-3 * grid)).abs().max()
 
 
-@each_optimizer
+@each_gradient_optimizer
 def test_a_noisy_constraint_is_named_once_and_holds_on_average(method, device64):
     x, target = torch.zeros(4, dtype=torch.float64, device=device64, requires_grad=True), 1.0
 

@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from sisqo_torch import SISQO, Options, SISQOAdam
-from tests.support import Regression, at_once, each_jacobian, each_optimizer, residual
+from tests.support import Regression, at_once, each_gradient_optimizer, each_jacobian, residual
 
 
 def run(optimizer, loss, steps):
@@ -25,7 +25,7 @@ def linear(device, singular_values, n):
     return x, lambda: matrix @ (x - target), lambda: (x - torch.randn(n).to(x)).square().sum() / 2
 
 
-@each_optimizer
+@each_gradient_optimizer
 @each_jacobian
 def test_the_scale_of_the_rows_changes_only_the_multipliers(device64, method, jacobian):
     def trained(scale):
@@ -48,7 +48,7 @@ def test_the_trust_radius_tames_a_normal_step_that_would_diverge(device64, jacob
     assert x[0].abs() < 1e-10
 
 
-@each_optimizer
+@each_gradient_optimizer
 def test_the_correction_keeps_a_moving_point_much_nearer_a_sphere(device64, method):
     def violation(correction):
         torch.manual_seed(0)

@@ -5,7 +5,7 @@ import pytest
 import torch
 
 from sisqo_torch import SISQO, Constraint, ConstraintWarning, Options, SISQOAdam
-from tests.support import Regression, at_once, each_jacobian, each_optimizer
+from tests.support import Regression, at_once, each_gradient_optimizer, each_jacobian
 
 
 def messages(optimizer, loss, steps):
@@ -19,7 +19,7 @@ def messages(optimizer, loss, steps):
     return [str(warning.message) for warning in caught]
 
 
-@each_optimizer
+@each_gradient_optimizer
 @each_jacobian
 @pytest.mark.parametrize("kind", ["contradictory", "no real root"])
 def test_infeasible_constraints_warn_once_and_by_name(device, method, jacobian, kind):
@@ -31,7 +31,7 @@ def test_infeasible_constraints_warn_once_and_by_name(device, method, jacobian, 
     assert x[0].abs() < 0.1  # the least violation is at 0
 
 
-@each_optimizer
+@each_gradient_optimizer
 def test_solves_that_keep_hitting_their_limit_warn_once(device64, method):
     x, matrix = torch.randn(30, device=device64).double().requires_grad_(), torch.randn(20, 30).double().to(device64)
     options = at_once(max_krylov_iterations=1, kappa=1e-6)
@@ -50,7 +50,7 @@ def test_a_collapse_of_the_merit_parameter_warns_once(device64):
     assert "merit parameter" in message
 
 
-@each_optimizer
+@each_gradient_optimizer
 def test_a_sound_run_is_silent(device, method):
     task = Regression(device)
     assert not messages(task.optimizer(method), lambda: task.net(task.batches[0]).square().mean(), 120)
@@ -89,7 +89,7 @@ def test_singular_values_that_meet_at_their_limit_draw_no_warning(seed, device):
     assert (W - left * values.clamp(max=1) @ right).abs().max() < 2e-3
 
 
-@each_optimizer
+@each_gradient_optimizer
 def test_a_sum_of_squares_is_called_degenerate_and_its_terms_are_not(device, method):
     (message,) = on_a_matrix(lambda W: (W.diagonal() - 1).square().mean(), method, device, 60)
     assert "'shape' touches zero" in message and "terms themselves" in message
@@ -114,7 +114,7 @@ def test_a_violation_that_stays_large_while_the_steps_promise_progress_warns_onc
     assert "'l1' is not being met" in message and x.abs().sum() > 25
 
 
-@each_optimizer
+@each_gradient_optimizer
 @pytest.mark.parametrize("constraint", [lambda W: W.square().sum() - 6, lambda W: (W.sum(0) - 1).relu()])
 def test_rows_that_merely_look_like_those_are_left_alone(constraint, device, method):
     assert not [message for message in on_a_matrix(constraint, method, device, 60) if "touches zero" in message]

@@ -7,7 +7,7 @@ import pytest
 import torch
 from torch.overrides import TorchFunctionMode
 
-from sisqo_torch import SISQO, ConstraintWarning
+from sisqo_torch import SISQO, ConstraintWarning, SISQOGaussNewton
 from tests.support import Regression, assert_identical, at_once, each_jacobian, each_kind, each_optimizer, residual
 
 each_action = pytest.mark.parametrize("action", ["step", "restore_feasibility"])
@@ -150,11 +150,11 @@ def test_numbers_that_are_not_finite_and_lasting_runtime_errors(jacobian, method
         faults.append(fault)
         for action in ("step", "restore_feasibility"):
             with pytest.raises(error, match=message):
-                optimizer.step() if action == "step" else optimizer.restore_feasibility(0.0)
+                problem.step(optimizer) if action == "step" else optimizer.restore_feasibility(0.0)
         faults.pop()
     problem.net[0].bias.grad[0] = torch.inf
-    with pytest.raises(ValueError, match="gradient"):
-        optimizer.step()
+    with pytest.raises(ValueError, match="closure" if method is SISQOGaussNewton else "gradient"):
+        optimizer.step(*[lambda: problem.errors(1) * torch.inf] * (method is SISQOGaussNewton))
     assert_identical(snapshot(problem, optimizer)[:2], before)
     reference = expected.optimizer(method, kind, jacobian=jacobian)
     assert torch.equal(problem.train(optimizer, 2, start=1), expected.train(reference, 3))

@@ -7,7 +7,16 @@ import torch
 from torch import nn
 
 from sisqo_torch import SISQO, SISQOAdam
-from tests.support import Regression, at_once, declare, each_jacobian, each_kind, each_optimizer, residual
+from tests.support import (
+    Regression,
+    at_once,
+    declare,
+    each_gradient_optimizer,
+    each_jacobian,
+    each_kind,
+    each_optimizer,
+    residual,
+)
 
 
 def pair(device, method, *arguments, **settings):
@@ -15,7 +24,7 @@ def pair(device, method, *arguments, **settings):
     return [item for problem in problems for item in (problem, problem.optimizer(method, *arguments, **settings))]
 
 
-@each_optimizer
+@each_gradient_optimizer
 def test_a_closure_runs_once_with_gradients_on_and_its_loss_is_returned(method, device):
     problem, optimizer, plain, reference = pair(device, method)
     losses = []
@@ -50,7 +59,7 @@ def test_a_replayed_closure_sees_the_same_draws_and_settings_and_leaves_no_trace
     assert problem.net[1].num_batches_tracked == 1
 
 
-@each_optimizer
+@each_gradient_optimizer
 def test_grad_scaler_unscales_and_skips_an_overflow(method, device):
     problem, optimizer, plain, reference = pair(device, method)
     scaler = torch.amp.GradScaler(device.type, init_scale=1024.0)
@@ -64,7 +73,7 @@ def test_grad_scaler_unscales_and_skips_an_overflow(method, device):
 
 
 @each_kind
-@each_optimizer
+@each_gradient_optimizer
 @each_jacobian
 def test_autocast_does_not_reach_the_constraints(jacobian, method, kind, device):
     def run(inside):
@@ -91,7 +100,7 @@ def test_a_constraint_may_ask_for_autocast_itself(kind, device):
     assert (problem.net(problem.points) - 0.5).abs().max() < 0.05
 
 
-@each_optimizer
+@each_gradient_optimizer
 def test_accumulated_and_clipped_gradients(method, device64):
     problem, plain = Regression(device64, torch.float64), Regression(device64, torch.float64)
     optimizer, reference = problem.optimizer(method), plain.optimizer(method)

@@ -10,6 +10,7 @@ from tests.support import (
     at_once,
     declare,
     difference_jacobian,
+    each_gradient_optimizer,
     each_jacobian,
     each_kind,
     each_optimizer,
@@ -184,7 +185,7 @@ def test_the_model_may_be_cast_in_mid_training(jacobian, method, device64):
     assert optimizer.multipliers.dtype == torch.float64 and optimizer.restore_feasibility(1e-12).converged
 
 
-@each_optimizer
+@each_gradient_optimizer
 @pytest.mark.parametrize("bad", [torch.nan, torch.inf])
 @pytest.mark.parametrize(
     ("listing", "name"), [("named_parameters", "'2.weight'"), ("parameters", r"2 \(shape \(1, 6\)\)")]

@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from sisqo_torch import SISQO, Constraint, ConstraintWarning, SISQOAdam, SISQOGaussNewton
-from tests.support import at_once, each_optimizer
+from tests.support import at_once, each_gradient_optimizer
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
@@ -21,7 +21,7 @@ def test_the_check_stays_inside_a_narrow_margin(method, dtype, device64):
     assert len(set(seen)) > 4 and min(seen) > 0 and max(seen) < 1
 
 
-@each_optimizer
+@each_gradient_optimizer
 @pytest.mark.parametrize(("shape", "message"), [(torch.square, "touches zero"), (torch.abs, "has a kink")])
 def test_a_diagnosis_evaluates_the_constraint_nowhere(shape, message, method, device):
     x, calls = torch.full((8,), 0.95, device=device, requires_grad=True), []

@@ -2,10 +2,10 @@ import pytest
 import torch
 
 from sisqo_torch import ConstraintWarning
-from tests.support import Regression, each_jacobian, each_optimizer, residual
+from tests.support import Regression, each_gradient_optimizer, each_jacobian, each_optimizer, residual
 
 
-@each_optimizer
+@each_gradient_optimizer
 @each_jacobian
 def test_linear_constraints_are_restored_by_the_least_change(device64, method, jacobian):
     matrix, start = torch.randn(4, 9).double().to(device64), torch.randn(9).double().to(device64)

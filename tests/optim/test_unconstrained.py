@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from sisqo_torch import SISQO, SISQOAdam
-from tests.support import Regression, each_optimizer
+from tests.support import Regression, each_gradient_optimizer
 
 REFERENCES = {SISQO: torch.optim.SGD, SISQOAdam: torch.optim.AdamW}
 SCHEDULES = {
@@ -21,7 +21,7 @@ def build(method, groups, constraints=()):
     return method(groups, lr=0.05, weight_decay=0.0)
 
 
-@each_optimizer
+@each_gradient_optimizer
 @pytest.mark.parametrize("schedule", SCHEDULES)
 @pytest.mark.parametrize("empty", [[], {}, lambda: torch.zeros(0)], ids=["list", "dict", "no rows"])
 def test_it_follows_torch(empty, schedule, method, device64):
@@ -40,7 +40,7 @@ def test_it_follows_torch(empty, schedule, method, device64):
     torch.testing.assert_close(run(method), run(REFERENCES[method]), rtol=1e-10, atol=1e-12)
 
 
-@each_optimizer
+@each_gradient_optimizer
 def test_a_group_added_later_follows_torch(method, device64):
     def run(method):
         problem = Regression(device64, torch.float64)
@@ -52,7 +52,7 @@ def test_a_group_added_later_follows_torch(method, device64):
     torch.testing.assert_close(run(method), run(REFERENCES[method]), rtol=1e-10, atol=1e-12)
 
 
-@each_optimizer
+@each_gradient_optimizer
 def test_complex_parameters_follow_torch_and_a_missing_gradient_counts_as_zero(method, device64):
     def run(method, missing):
         z = torch.tensor([1 + 2j, -1j], dtype=torch.complex128, device=device64, requires_grad=True)
