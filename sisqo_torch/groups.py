@@ -114,6 +114,20 @@ class Groups:
         ]
         return torch.cat(flags)
 
+    def label(self, index: int) -> str:
+        names = [name for group in self.param_groups for name in group.get("param_names", ())]
+        return f"parameter '{names[index]}'" if names else f"parameter {index} (shape {tuple(self.parameters[index].shape)})"
+
+    def named(self, tensors: Sequence[Tensor]) -> list[tuple[str, Tensor]]:
+        """Label these tensors, which must be trainable parameters."""
+        places = {id(self.parameters[index]): index for index in self.trainable}
+        if not tensors or any(id(tensor) not in places for tensor in tensors):
+            raise ValueError(
+                "Invalid params: expected one or more of the optimizer's trainable parameters, each as an argument of "
+                "its own. A slice or a function of a parameter is not one."
+            )
+        return [(self.label(places[id(tensor)]), tensor) for tensor in tensors]
+
     def finite_gradient(self, ranks: Ranks) -> Tensor:
         """Return the members' gradient. If that of any parameter is not finite, the next `ranks.read` raises."""
         gradient = self.flat.flatten([self.gradients[index] for index in self.members])
@@ -126,11 +140,9 @@ class Groups:
     def _check_gradient(self, square: float, ranks: Ranks) -> None:
         if math.isfinite(square):
             return
-        names = [name for group in self.param_groups for name in group.get("param_names", ())]
         for index in self.trainable:
             grad = self.gradients[index]
             if grad is not None and not as_real(grad.to_dense()).isfinite().all():
-                which = f"'{names[index]}'" if names else f"{index} (shape {tuple(grad.shape)})"
-                raise ValueError(f"The gradient of parameter {which} is not finite (NaN or inf). Skip this batch.")
+                raise ValueError(f"The gradient of {self.label(index)} is not finite (NaN or inf). Skip this batch.")
         where = "is not finite (NaN or inf) on some rank, or its" if ranks.size > 1 else "is so large that its"
         raise ValueError(f"The gradient {where} norm overflows {self.flat.dtype}. Skip this batch.")

@@ -116,6 +116,15 @@ class Ranks:
         """Given `count` rows on this shard, return how many the shards before it have, and all of them."""
         return 0, count
 
+    def stacked(self, own: Tensor) -> Tensor:
+        """Return the rows of all shards, in the order of their ranks."""
+        if not self.sharded:
+            return own
+        first, count = self.place(len(own))
+        rows = own.new_zeros(count, *own.shape[1:])
+        rows[first : first + len(own)] = own
+        return self.total(rows)
+
     def share(self, vector: Tensor) -> Tensor:
         """Return the first rank's copy of a vector that all ranks computed."""
         return vector

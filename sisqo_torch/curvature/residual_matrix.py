@@ -43,7 +43,7 @@ class ResidualMatrix(NamedTuple):
         factor = definite_cholesky(self.gram, shift)
         if self.rows is not None and self.is_exact:
             first = self.residuals.ranks.place(values.shape[1])[0]
-            return torch.cholesky_solve(_gathered(values.T, self.residuals), factor)[first:][: values.shape[1]].T
+            return torch.cholesky_solve(self.residuals.ranks.stacked(values.T), factor)[first:][: values.shape[1]].T
         root, left = self.root(factor, shift), []
         for value in values:
             image = self.apply(root(root.transposed(self.transpose(value))))
@@ -70,27 +70,18 @@ def hold(residuals: Linearization, scale: Tensor | None, budget: int) -> Residua
     spare = (entries - _SQUARES * side**2) // (2 * n)  # rows of A, each with a temporary
     if count <= min(n, spare):
         own = _scaled(residuals.dense(), scale)
-        rows = _gathered(own, residuals)
+        rows = residuals.ranks.stacked(own)
         return ResidualMatrix(residuals, scale, lower_gram(rows), own, rows)
     if n < count and spare >= min(n, 32):
         return _by_columns(residuals, scale, spare)
     size = most_exact_rows(n, budget)
-    rows = _gathered(_scaled(_sample(residuals, min(max(size, 1), side)), scale), residuals)
+    rows = residuals.ranks.stacked(_scaled(_sample(residuals, min(max(size, 1), side)), scale))
     return ResidualMatrix(residuals, scale, lower_gram(rows), None, rows, is_exact=False)
 
 
 def _scaled(rows: Tensor, scale: Tensor | None) -> Tensor:
     rows = rows.to(widest_dtype(rows.device))
     return rows if scale is None else rows * scale
-
-
-def _gathered(own: Tensor, residuals: Linearization) -> Tensor:
-    if not residuals.ranks.sharded:
-        return own
-    first, count = residuals.ranks.place(len(own))
-    rows = own.new_zeros(count, own.shape[1])
-    rows[first : first + len(own)] = own
-    return residuals.ranks.total(rows)
 
 
 def _by_columns(residuals: Linearization, scale: Tensor | None, spare: int) -> ResidualMatrix:

@@ -57,8 +57,8 @@ class PointPool(Part):
             point = here.x if self.perturbation is None else here.x + self.perturbation
             with here.flat.visiting(point, here.x):
                 points, squares = function.isolated(random, lambda: self._scored(collocation, share))
-        points, squares = (_gathered(each, ranks) for each in (points, squares.to(here.x)))
-        self._add(points, squares)
+        # Every rank keeps the whole pool, so that any one's checkpoint holds it.
+        self._add(ranks.stacked(points), ranks.stacked(squares.to(here.x)))
         assert self.points is not None and self.scores is not None
         chosen, weights = systematic_sample(self.scores, self.count, torch.Generator(device).manual_seed(seed))
         own, scale = slice(ranks.rank, None, ranks.size), math.sqrt(self.count / len(self.points))
@@ -124,12 +124,3 @@ class PointPool(Part):
         if has_grown := span > self.PATIENCE and count > self.count:
             self.count = count
         return has_grown
-
-
-def _gathered(own: Tensor, ranks: Ranks) -> Tensor:
-    """Every rank keeps the whole pool, so that any one's checkpoint holds it."""
-    if ranks.size == 1:
-        return own
-    whole = own.new_zeros(ranks.size, *own.shape)
-    whole[ranks.rank] = own
-    return ranks.total(whole).flatten(0, 1)

@@ -21,7 +21,10 @@ from sisqo_torch.curvature.residual_matrix import most_exact_rows
 from sisqo_torch.derivatives.function import ConstraintFunction
 from sisqo_torch.derivatives.linearization import Linearization
 from sisqo_torch.derivatives.residuals import Residuals
-from sisqo_torch.derivatives.violations import explaining
+from sisqo_torch.derivatives.violations import Violations, explaining
+from sisqo_torch.diagnostics import uncertainty
+from sisqo_torch.derivatives.arithmetic import ExactArithmetic
+from sisqo_torch.derivatives.isolation import RandomState
 from sisqo_torch.globalization.levenberg import Levenberg
 from sisqo_torch.groups import Groups
 from sisqo_torch.jacobian.products import Variables
@@ -41,7 +44,7 @@ from sisqo_torch.optim.iterate import (
 )
 from sisqo_torch.options import Options
 from sisqo_torch.qp.program import Effort
-from sisqo_torch.ranks import Distribution, connect
+from sisqo_torch.ranks import Distribution, Ranks, connect
 from sisqo_torch.step.merit import merit_parameter_after
 
 _EFFORT = Effort(max_iterations=50)
@@ -114,7 +117,7 @@ class SISQOGaussNewton(ConstrainedOptimizer, internals.RefusesLossScaling):
         if not (callable(closure) or isinstance(closure, Collocation)):
             raise ValueError("SISQOGaussNewton needs a closure that returns the residuals: call step(closure).")
         ranks, objective = self._ranks(), self._closure(None)
-        spread = connect("sharded", self._process_group, self._device()) if ranks.size > 1 else ranks
+        spread = self._spread(ranks)
         with GuardedCleanup() as interrupts, self._within_bounds(interrupts), ExitStack() as undo, objective.arithmetic:
 
             def guard(groups: Groups) -> Tensor:
@@ -185,6 +188,44 @@ class SISQOGaussNewton(ConstrainedOptimizer, internals.RefusesLossScaling):
         return concluded(
             state, start, needs, solution, move, converges=True, signs={"decay": state.schedule.decay}, **fields
         )
+
+    @torch.compiler.disable
+    def covariance(self, closure: Callable[[], Any], *params: Tensor, noise: float | None = None) -> Tensor:
+        """Return the covariance matrix of the entries of `params` at the present fit. Nothing is changed.
+
+        It is σ²Z(ZᵀAᵀAZ)⁻¹Zᵀ, where Z spans the moves that keep the active constraints, and all other parameters are
+        marginalized (Bard, 1974). An entry that the data do not determine has the variance `inf`. One at a bound has
+        NaN, and a warning names it. A fit that has not converged draws a warning too.
+
+        Args:
+            closure: returns the residuals of all the measurements, scaled so that their noise is alike.
+            params: parameters of this optimizer. Their entries are taken in order, as by `flatten`.
+            noise: σ, the standard deviation of a residual. By default it is estimated from the residuals, with the
+                degrees of freedom that the fit has left them.
+
+        Example:
+            >>> deviation = optimizer.covariance(lambda: model(x) - y, viscosity).diagonal().sqrt()
+        """
+        if not callable(closure):
+            raise TypeError(f"Invalid closure: a {type(closure).__name__} (expected a function that returns residuals)")
+        if noise is not None and not 0 < noise < math.inf:
+            raise ValueError(f"Invalid noise: {noise!r} (expected a finite standard deviation above 0)")
+        groups, ranks, state = self._groups(), self._ranks(), self._saved_state()
+        flat, x, named = groups.flat, groups.flat.values(), groups.named(params)
+        with RandomState(flat.device), ExactArithmetic(flat.device, flat.tensors):
+            residuals = Residuals().linearized(closure, flat, self._spread(ranks), x, self.options.check_derivatives)
+            draws = []
+            for _ in range(uncertainty.DRAWS):
+                draws.append(self._linearize(state, groups, ranks, x, (), check=False))
+                Violations(draws[-1])
+                state.schedule.steps += 1
+            residuals.ranks.read()
+            ranks.read()
+            return uncertainty.covariance(residuals, draws, named, noise, self.options.memory_budget)
+
+    def _spread(self, ranks: Ranks) -> Ranks:
+        """The same ranks, as those that each have their own residuals."""
+        return connect("sharded", self._process_group, self._device()) if ranks.size > 1 else ranks
 
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"_residuals": self._residuals}

@@ -55,6 +55,7 @@ def assert_atomic(problem, optimizer, attempt, fuse, most_failures):
     assert calls > 1 and not torch.equal(expected[0], before[0])
     problem.net.load_state_dict(weights)
     optimizer.load_state_dict(copy.deepcopy(before[1]))
+    torch.set_rng_state(before[3][0])
     for at in sorted({*range(1, calls, -(-calls // most_failures)), calls}):
         fuse.set(at)
         with pytest.raises(fuse.error):
