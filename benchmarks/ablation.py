@@ -64,7 +64,6 @@ HEURISTICS: dict[str, tuple[Trial, tuple[str, Any]]] = {
     "rows near the median": (WIDE, off("jacobian.row_scaling._MOST_LENGTH", 1.0)),
     "renewing a mispredicted J": (CONVECTION, off("globalization.trial._LINEAR", math.inf)),
     "renewing a J that drifts": (CONVECTION, off(ROUTE + "MOST_DRIFT", math.inf)),
-    "renewing a J under growth": (CONVECTION, off(ROUTE + "MOST_GROWTH", math.inf)),
     "more damping as lr decays": (DUFFING, off("optim.adam._LEAST_DECAY", 1.0)),
     "the second-order correction": (POISSON, off("globalization.trial._WORTH_CORRECTING", math.inf)),
     "the bound on growth at a trial": (HALVED, off("globalization.whole_step.WholeStep.CURVED", math.inf)),

@@ -1,3 +1,4 @@
+import os
 import sys
 from contextlib import contextmanager
 
@@ -5,6 +6,7 @@ import pytest
 import torch
 
 torch.set_num_threads(1)
+os.environ["DDE_BACKEND"] = "pytorch"
 
 DEVICES = ["cpu", *(["cuda"] if torch.cuda.is_available() else []), *(["mps"] if torch.mps.is_available() else [])]
 
@@ -13,6 +15,7 @@ DEVICES = ["cpu", *(["cuda"] if torch.cuda.is_available() else []), *(["mps"] if
 OPTIONAL = {
     "casadi",
     "cooper",
+    "deepxde",
     "filelock",
     "lightning",
     "optiprofiler",

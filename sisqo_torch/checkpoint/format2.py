@@ -28,7 +28,6 @@ FIELDS = {
         "rates": "jacobian_relative_rates",
         "row_scale": "row_scale",
         "iterations": "mean_krylov_iterations",
-        "recent_norm": "recent_constraint_norm",
     },
     "route.dense": {
         "matrix": "jacobian",

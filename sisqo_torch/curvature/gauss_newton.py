@@ -141,19 +141,6 @@ class GaussNewton:
         """The transpose of `image`."""
         return self._root.transposed(self.matrix.transpose(w))
 
-    def perturbation(self) -> Tensor:
-        """Draw a move that this batch would hardly notice: a sample of N(0, σ²H⁻¹), for its mean square σ²."""
-        residuals, r = self.residuals, self.residuals.c
-        noise = torch.empty_like(residuals.x).normal_(generator=torch.Generator(r.device).manual_seed(residuals.seed))
-        if self._subspace is None:
-            move = self._root(noise)
-        else:
-            within_span = self._subspace.coordinates(noise)
-            move = noise + self._subspace.to_parameters(self._root(within_span) - within_span)
-        deviation = (residuals.ranks.total(torch.dot(r, r)) / (residuals.row_count * self.shift)).sqrt_()
-        move = move if self.variables.scale is None else move * self.variables.scale
-        return residuals.ranks.share((move * deviation).to(r.dtype))
-
     def noise_share(self) -> float:
         """Estimate the share of ‖r‖² that no smooth change of the network accounts for.
 

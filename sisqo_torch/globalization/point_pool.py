@@ -1,8 +1,8 @@
 """Chooses the points of a `Collocation`: which by importance sampling, and how many by the noise in the steps.
 
 The pool is a plain sample, whose oldest points make way for new ones at each step. Each is scored once, by its residual
-at parameters that are perturbed within what the last batch left undetermined. So a sharp feature keeps its score after
-it has been fitted, as a row of high leverage would (Alaoui and Mahoney, 2015).
+before any step has seen it, so a feature stays covered for as long as fresh points there are fitted worse than the rest.
+The scores mix an even share with the residual's size and its square (Hesterberg, 1995; Wu et al., 2023).
 """
 
 import math
@@ -30,15 +30,12 @@ class PointPool(Part):
     FIRST_ROWS, GROWTH = 256, 1.4
     FRESH, LIFETIME = 3, 16  # points that join the pool at each step, for each one in a batch, and steps that they stay
     PATIENCE = 1.6  # the span of `Averaging` at which more points take its place
-    PROBE = 1.0
-    MIX = (1.0, 1.0, 1.0)
 
     points: Tensor | None = kept(None, "dtype")
     scores: Tensor | None = kept(None, "dtype")
     count: int = 0  # of a batch's points
     per_point: int = 0  # residuals
     points_last: tuple[bool, ...] = ()  # for each tensor of residuals, whether the points are its fastest index
-    perturbation: Tensor | None = kept(None, "parameters", "dtype")
 
     def batch(
         self, collocation: Collocation, function: ConstraintFunction, here: Linearization, ranks: Ranks
@@ -54,9 +51,7 @@ class PointPool(Part):
                 function.isolated(random, lambda: self._find_layout(collocation))
                 self.count = self.count or max(math.ceil(self.FIRST_ROWS / self.per_point), ranks.size)
             share = math.ceil(self.FRESH * self.count / ranks.size)
-            point = here.x if self.perturbation is None else here.x + self.perturbation
-            with here.flat.visiting(point, here.x):
-                points, squares = function.isolated(random, lambda: self._scored(collocation, share))
+            points, squares = function.isolated(random, lambda: self._scored(collocation, share))
         # Every rank keeps the whole pool, so that any one's checkpoint holds it.
         self._add(ranks.stacked(points), ranks.stacked(squares.to(here.x)))
         assert self.points is not None and self.scores is not None
@@ -75,8 +70,7 @@ class PointPool(Part):
         """A score is relative to its own draw, since all residuals fall as the run goes on."""
         squares = squares.nan_to_num(0.0, 0.0)
         sizes = squares.sqrt()
-        even, linear, square = self.MIX
-        scores = (linear * sizes / sizes.mean() + square * squares / squares.mean()).nan_to_num_(0.0).add_(even)
+        scores = (sizes / sizes.mean() + squares / squares.mean()).nan_to_num_(0.0).add_(1)
         if self.points is not None and self.scores is not None:
             most = self.LIFETIME * len(points)
             points = torch.cat([self.points.to(points.device), points])[-most:]
@@ -117,9 +111,8 @@ class PointPool(Part):
             raise ValueError("The closure returned no residuals.")
         self.per_point = per_point
 
-    def learn(self, perturbation: Tensor, span: float, most_rows: int) -> bool:
+    def learn(self, span: float, most_rows: int) -> bool:
         """Return whether the batches have grown, which is done in place of averaging steps over a longer `span`."""
-        self.perturbation = perturbation * self.PROBE
         count = min(math.ceil(self.GROWTH * self.count), most_rows // self.per_point)
         if has_grown := span > self.PATIENCE and count > self.count:
             self.count = count

@@ -65,7 +65,6 @@ class Route(Part):
     LEAST_CAPACITY, CAPACITY_PER_ROW = 128, 3  # the latter for each inequality in the working set
     RATE_CHANGE = 0.05  # of a group's lr over the largest, past which the scaled J is another matrix
     MOST_DRIFT = 0.3  # of a kept J from the exact one, along y; beyond it the multipliers follow the wrong matrix
-    MOST_GROWTH, FADING = 2.0, 0.7  # of ‖c‖ over its fading maximum: normal steps with the kept J then do harm
     MEMORY = 0.8  # of the counts of iterations: about five steps
 
     name: Name | None = None
@@ -76,7 +75,6 @@ class Route(Part):
     rates: tuple[float, ...] = kept((), *CACHED)
     row_scale: Tensor | None = kept(None, *CACHED)
     iterations: float = kept(0.0, *CACHED)  # per step, lately
-    recent_norm: float = kept(0.0, *CACHED)  # of c
     dense: Dense = part(Dense, *CACHED)
     sampled: SampledRows = part(SampledRows, *CACHED)
     matrix_free: MatrixFree = part(MatrixFree, *CACHED)
@@ -92,7 +90,7 @@ class Route(Part):
             here.prepare_apply()
         if here.row_count and self._is_due(working, rates, needs):
             self._refresh(here, variables, working, needs)
-            self.age, self.rates, self.recent_norm = 0, rates, 0.0
+            self.age, self.rates = 0, rates
         exact = ScaledProducts(here, variables, self.row_scale)
         if self.name == "dense":
             jacobian = self.dense.jacobian(here, variables, options.fast_solves)
@@ -203,7 +201,7 @@ class Route(Part):
         self.row_scale = scale if needs.weights is None else scale * needs.weights
         return self.row_scale
 
-    def confirm(self, here: Linearization, survey: Survey, drift: float, c_norm: float, noise: float) -> bool:
+    def confirm(self, here: Linearization, survey: Survey, drift: float) -> bool:
         """Whether that J may serve. If not, the next one is formed anew. `drift` is its error in Jᵀy over ‖y‖."""
         if is_wrong := any(survey.faults.values):
             here.distrust_factors()
@@ -212,8 +210,7 @@ class Route(Part):
             (self.sampled.rank,) = survey.rank.values
         if counts := list(map(round, survey.counts.values)):
             self.counts, is_wrong = (counts[0], counts[1]), is_wrong or any(counts[2:])
-        if self.name == "dense" and self.age:
-            is_wrong |= drift > self.MOST_DRIFT or c_norm > self.MOST_GROWTH * self.recent_norm + 10 * noise
+        is_wrong |= drift > self.MOST_DRIFT
         self.age = None if is_wrong else self.age
         return not is_wrong
 
@@ -230,10 +227,10 @@ class Route(Part):
     def expire(self) -> None:
         self.age = None
 
-    def learn(self, iterations: int, c_norm: float, damping: float, is_linear: bool, options: Options) -> None:
+    def learn(self, iterations: int, damping: float, is_linear: bool, options: Options) -> None:
         """Unless c followed its linear prediction, a dense J is no longer what it was."""
-        self.age = None if self.age is None or (self.name == "dense" and not is_linear) else self.age + 1
-        self.damping, self.recent_norm = damping, max(c_norm, self.FADING * self.recent_norm)
+        is_stale = self.name == "dense" and not is_linear
+        self.age, self.damping = None if self.age is None or is_stale else self.age + 1, damping
         self.iterations = self.MEMORY * self.iterations + (1 - self.MEMORY) * iterations
         if self.name == "matrix_free":
             self.matrix_free.learn(iterations, options.max_krylov_iterations)

@@ -182,7 +182,7 @@ class SISQOGaussNewton(ConstrainedOptimizer, internals.RefusesLossScaling):
             weight.learn(solution, verdict, eigenvalues, state.shift, asked, averaging.span > 1)
         averaging.learn(model, verdict.reached)
         most_rows = min(most_exact_rows(len(here.x), options.memory_budget), 2 * len(here.x))
-        if chooses and state.pool.learn(model.perturbation(), averaging.span, most_rows):
+        if chooses and state.pool.learn(averaging.span, most_rows):
             averaging.restart()
         fields = route | {"gentle_start": is_gentle, "hessian_shift": model.shift}
         return concluded(

@@ -91,7 +91,7 @@ def pose(
         )
         if t is not None:
             program.begin(t)
-        if route.confirm(here, survey, scaled.drift, scaled.c_norm, scaled.noise):
+        if route.confirm(here, survey, scaled.drift):
             return program
 
 
@@ -116,7 +116,7 @@ def learn(state: State, solution: Solution, move: Move, options: Options, is_str
     if (y := warm.y if warm.reported is None else warm.reported) is not None:
         state.tracking.learn(scaled.linearization, y, schedule.steps, schedule.decay)
     iterations = solution.cg_iterations + solution.direction.iterations + move.iterations
-    state.route.learn(iterations, scaled.c_norm, solution.problem.mu, move.is_linear(scaled), options)
+    state.route.learn(iterations, solution.problem.mu, move.is_linear(scaled), options)
     if options.damping:
         state.changes.learn(solution, move, is_strict)
 

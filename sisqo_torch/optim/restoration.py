@@ -85,8 +85,8 @@ def _step(here: Linearization, variables: Variables, needs: Needs, route: Route,
         trial.correct(needs.options)
         if trial.reached_norm < scaled.c_norm:
             region.learn(found, trial.move(StepSize(1, 1, 1), False))
-            route.confirm(here, survey, 0.0, 0.0, 0.0)
-            route.learn(found.cg_iterations, scaled.c_norm, mu, False, needs.options)
+            route.confirm(here, survey, 0.0)
+            route.learn(found.cg_iterations, mu, False, needs.options)
             return trial.step
         region.shrink(found)
     return None

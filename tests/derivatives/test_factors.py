@@ -31,6 +31,7 @@ FACTORED = {
     "periodic pairs": lambda net, x: (net(x) - net(-x))[:, 0],
     "pairs within one batch": lambda net, x: net(x)[:, 0].diff(),
     "a coefficient": lambda net, x: net.coefficient * laplacian(net, x) + net(x)[:, 1],
+    "a weight used outside its layer": lambda net, x: net(x)[:, 0] * net[2].weight.norm(),
     "shuffled rows": lambda net, x: net(x)[torch.arange(POINTS) * 7 % POINTS, 0],
     "rows of very different scales": lambda net, x: net(x)[:, 0] * torch.logspace(-6, 6, POINTS).to(x),
 }
@@ -39,7 +40,6 @@ COUPLED = {
     "a faint coupling": lambda net, x: net(x)[:, 0] + 1e-3 * net(x)[:, 1].sum(),
     "a running sum": lambda net, x: net(x)[:, 0].cumsum(0),
     "batch statistics": lambda net, x: net[2:](nn.functional.batch_norm(net[:2](x), None, None, training=True))[:, 0],
-    "a weight used outside its layer": lambda net, x: net(x)[:, 0] * net[2].weight.norm(),
 }
 
 
