@@ -1,7 +1,7 @@
 """Solve Burgers' equation through its shock, with the initial and boundary values as hard constraints.
 
-The equation is u_t + u u_x = (0.01/π) u_xx on −1 ≤ x ≤ 1 and 0 ≤ t ≤ 1, from u = −sin πx. `SISQOGaussNewton` takes
-its residuals at fresh points in each step, and has no learning rate, weight or schedule to set.
+The equation is u_t + u u_x = (0.01/π) u_xx on −1 ≤ x ≤ 1 and 0 ≤ t ≤ 1, from u = −sin πx. `Collocation` starts
+from uniform points and finds the shock by itself. There is no learning rate, weight or schedule to set.
 
     python examples/burgers.py
 """
@@ -20,7 +20,7 @@ from torch import Tensor, nn
 from torch.utils.tensorboard import SummaryWriter
 from tqdm import trange
 
-from sisqo_torch import SISQOGaussNewton
+from sisqo_torch import Collocation, SISQOGaussNewton
 from sisqo_torch.tensorboard import attach
 
 VISCOSITY = 0.01 / math.pi
@@ -50,6 +50,7 @@ def residual(solution: Callable[[Tensor], Tensor], points: Tensor) -> Tensor:
 def main(argv: Sequence[str] | None = None) -> Result:
     args = parse(argv)
     torch.manual_seed(0)
+    torch.set_num_threads(1)  # a second thread gains little on idle cores, and costs much on busy ones
     like = {"device": args.device, "dtype": torch.float32 if args.device == "mps" else torch.float64}
     hidden = [nn.Linear(2, 32), nn.Tanh(), nn.Linear(32, 32), nn.Tanh(), nn.Linear(32, 32), nn.Tanh()]
     net = nn.Sequential(*hidden, nn.Linear(32, 1)).to(**like)
@@ -62,15 +63,16 @@ def main(argv: Sequence[str] | None = None) -> Result:
     constraints = {"start": lambda: u(start) + (math.pi * start[:, 0]).sin(), "ends": lambda: u(ends)}
     optimizer = SISQOGaussNewton(net.parameters(), constraints)
 
+    def sample(count: int) -> Tensor:
+        return torch.stack([2 * torch.rand(count, **like) - 1, torch.rand(count, **like)], 1)
+
+    equation = Collocation(partial(residual, u), sample)
+
     history = []
     with SummaryWriter(args.output) as writer, trange(args.steps, unit="step") as progress:
         attach(optimizer, writer, every=10)
         for _ in progress:
-            points = torch.rand(384, 2, **like)
-            points[:, 0] = 2 * points[:, 0] - 1
-            points[::2, 0] **= 5  # half of them crowd around the shock
-            loss = optimizer.step(partial(residual, u, points))
-
+            loss = optimizer.step(equation)
             assert optimizer.report is not None
             history.append({"residual": loss.sqrt().item(), "violation": optimizer.report.violation})
             progress.set_postfix(history[-1], refresh=False)
@@ -106,7 +108,7 @@ def draw(solution: Tensor, error: Tensor, history: list[dict[str, float]]) -> Fi
 def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--device", default="cpu", help="where to train (default: cpu)")
-    parser.add_argument("--steps", type=int, default=600, help="steps to take (default: 600)")
+    parser.add_argument("--steps", type=int, default=200, help="steps to take (default: 200)")
     parser.add_argument("--output", type=Path, default="runs/burgers", help="folder for the figure and logs")
     args = parser.parse_args(argv)
     if args.steps < 1:

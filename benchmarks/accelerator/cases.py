@@ -174,6 +174,8 @@ def _cases() -> Iterator[tuple[str, Case]]:
     yield "SISQOAdam, gentle start", replace(_ADAM, options=Options(), constraints=_equation, points=32)
     yield "SISQOGaussNewton, more residuals than parameters", replace(_GAUSS_NEWTON, batch=256)
     yield "SISQOGaussNewton, sampled residuals", replace(_GAUSS_NEWTON, batch=64, options=Options(memory_budget=2**18))
+    wide = replace(_GAUSS_NEWTON, network=lambda: perceptron(2, 272, 272, 272, 1), constraints=_equation)
+    yield "SISQOGaussNewton, a wide network", wide
     large = _with(_ADAM, free, network=lambda: perceptron(2, 1500, 1500, 1), is_quick=False)
     yield "SISQOAdam, two million parameters", _with(large, {"lr": 1e-4})
     for layer, network in (("convolution", _convolutional), ("LSTM", _recurrent), ("attention", _attention)):

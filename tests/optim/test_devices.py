@@ -200,7 +200,7 @@ def test_the_counter_sees_each_kind_of_wait(wait):
 @pytest.mark.parametrize(
     ("route", "most"),
     [
-        ("dense", 2),
+        ("dense", 2.25),  # and a third in the few steps that find their J stale
         ("tensor bounds", 2),
         ("expectations", 2),
         ("sampled rows", 6),
