@@ -31,7 +31,9 @@ def chosen_points(task: Forward) -> Step:
 METHODS: dict[str, dict[str, Callable[[Forward], Step]]] = {
     "Collocation": {"": chosen_points},
     "uniform": {f"{rows} rows": partial(ours, rows=rows) for rows in (384, 768, 1536)},
-    "SOAP": {f"weight {w:g}, lr {lr:g}": partial(soap, weight=w, lr=lr) for w, lr in ((1, 1e-2), (100, 1e-2), (10, 3e-3))},
+    "SOAP": {
+        f"weight {w:g}, lr {lr:g}": partial(soap, weight=w, lr=lr) for w, lr in ((1, 1e-2), (100, 1e-2), (10, 3e-3))
+    },
 }
 
 
@@ -65,7 +67,9 @@ def main(argv: Sequence[str] | None = None) -> None:
             runs = [run(best, seed) for seed in args.seeds]
             last, rebound = [each[-1] for each in runs], max(each[-1] / min(each) for each in runs)
             label, spread = f"{method}, {best}" if best else method, f"{min(last):.1e} to {max(last):.1e}"
-            print(f"| {name} | {label} | {args.seconds:g} | {median(last):.1e} ({spread}) | {rebound:.1f} |", flush=True)
+            print(
+                f"| {name} | {label} | {args.seconds:g} | {median(last):.1e} ({spread}) | {rebound:.1f} |", flush=True
+            )
 
 
 if __name__ == "__main__":

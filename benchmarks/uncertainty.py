@@ -146,7 +146,8 @@ def by_network(problem: Inverse) -> Fit:
 
 def by_exact_solution(problem: Inverse) -> Fit:
     fit = least_squares(
-        lambda unknowns: (problem.exact(problem.points, torch.tensor(unknowns)) - problem.measured).numpy(), problem.truth
+        lambda unknowns: (problem.exact(problem.points, torch.tensor(unknowns)) - problem.measured).numpy(),
+        problem.truth,
     )
     variances = np.diag(np.linalg.inv(fit.jac.T @ fit.jac)) * 2 * fit.cost / (len(fit.fun) - len(fit.x))
     return Fit(*(torch.tensor(each[: len(problem.start)]) for each in (fit.x, np.sqrt(variances))))
@@ -166,7 +167,11 @@ def main(argv: Sequence[str] | None = None) -> None:
         torch.manual_seed(seed)
         return kind(redraws)
 
-    print("| problem | points | deviation over the exact fit's | distance from that fit, in deviations |\n" + "| --- " * 4 + "|")
+    print(
+        "| problem | points | deviation over the exact fit's | distance from that fit, in deviations |\n"
+        + "| --- " * 4
+        + "|"
+    )
     for name, redraws in itertools.product(args.problems, (False, True)):
         problems = [seeded(kinds[name], seed, redraws) for seed in range(args.seeds)]
         pairs = [(by_network(problem), by_exact_solution(problem)) for problem in problems]

@@ -108,7 +108,7 @@ def draw(solution: Tensor, error: Tensor, history: list[dict[str, float]]) -> Fi
 def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--device", default="cpu", help="where to train (default: cpu)")
-    parser.add_argument("--steps", type=int, default=200, help="steps to take (default: 200)")
+    parser.add_argument("--steps", type=int, default=140, help="steps to take (default: 140)")
     parser.add_argument("--output", type=Path, default="runs/burgers", help="folder for the figure and logs")
     args = parser.parse_args(argv)
     if args.steps < 1:

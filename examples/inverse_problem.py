@@ -3,6 +3,7 @@
 A network fits the counts, subject to the Lotka–Volterra equations x' = x(a − by) and y' = y(dx − c), whose rates
 are trained with it. The counts stop early, so only the equations carry the forecast. Adam then gets the same CPU time
 for each of several penalty weights, and the weight that comes closest to the true rates is the one it is judged by.
+Last, `SISQOGaussNewton` refines the fit on all the counts, and its `covariance` gives each rate an error bar.
 
     python examples/inverse_problem.py
 """
@@ -23,7 +24,7 @@ from torch.nn.functional import mse_loss
 from torch.utils.tensorboard import SummaryWriter
 from tqdm import tqdm
 
-from sisqo_torch import SISQOAdam
+from sisqo_torch import SISQOAdam, SISQOGaussNewton
 from sisqo_torch.tensorboard import attach
 
 RATES = (1.5, 1.0, 2.0, 1.0)  # a, b, c, d
@@ -45,6 +46,8 @@ class Run(NamedTuple):
 class Result(NamedTuple):
     sisqo: Run
     penalties: dict[float, Run]
+    rates: Tensor  # after the refinement
+    deviations: Tensor
 
 
 class Populations(nn.Module):
@@ -82,6 +85,20 @@ def simulate(grid: Tensor) -> Tensor:
         k4 = growth(path[-1] + h * k3, rates)
         path.append(path[-1] + h / 6 * (k1 + 2 * k2 + 2 * k3 + k4))
     return torch.stack(path)
+
+
+def with_error_bars(model: Populations, times: Tensor, counts: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the rates that fit all the counts best, and their standard deviations."""
+    model, times, counts = copy.deepcopy(model).cpu().double(), times.cpu().double(), counts.cpu().double()
+    nodes = torch.linspace(0, LAST_COUNT, 48, dtype=torch.float64)
+    optimizer = SISQOGaussNewton(model.parameters(), lambda: residual(model, nodes))
+
+    def misfit() -> Tensor:
+        return model(times) - counts
+
+    for _ in range(30):
+        optimizer.step(misfit)
+    return model.rates.detach(), optimizer.covariance(misfit, model.rates).diagonal().sqrt()
 
 
 def main(argv: Sequence[str] | None = None) -> Result:
@@ -132,12 +149,16 @@ def main(argv: Sequence[str] | None = None) -> Result:
         shares = clock(sisqo.history[-1][0], f"Adam, weight {weight:g}")
         return train(rival, adam, lambda: loss(rival) + weight * residual(rival, nodes).square().mean(), shares)
 
-    result = Result(sisqo, {weight: penalized(weight) for weight in args.weights})
+    result = Result(
+        sisqo, {weight: penalized(weight) for weight in args.weights}, *with_error_bars(model, times, counts)
+    )
     print(f"\n{'':20}{'a':>7}{'b':>7}{'c':>7}{'d':>7}{'rate error':>12}{'violation':>11}")
     print(f"{'Truth':20}" + "".join(f"{rate:7.3f}" for rate in RATES))
     for name, run in {"SISQOAdam": sisqo, **{f"Adam, weight {w:g}": r for w, r in result.penalties.items()}}.items():
         rates = "".join(f"{rate:7.3f}" for rate in run.rates)
         print(f"{name:20}{rates}{run.rate_error:12.1%}{run.violation:11.1e}")
+    for name, row in (("SISQOGaussNewton", result.rates), ("its deviations", result.deviations)):
+        print(f"{name:20}" + "".join(f"{value:7.3f}" for value in row))
     picture = args.output / "inverse_problem.png"
     draw(result, grid.cpu(), truth.exp().cpu(), counts.exp().cpu()).savefig(picture)
     print(f"Figure: {picture}\nLogs: tensorboard --logdir {args.output}")
@@ -155,8 +176,12 @@ def clock(seconds: float, name: str) -> Iterator[float]:
 
 
 def draw(result: Result, grid: Tensor, truth: Tensor, counts: Tensor) -> Figure:
-    figure = Figure(figsize=(12, 3.6), layout="constrained")
-    fit, errors, violations = figure.subplots(1, 3, width_ratios=(3, 2, 2))
+    figure = Figure(figsize=(14.5, 3.6), layout="constrained")
+    fit, errors, violations, bars = figure.subplots(1, 4, width_ratios=(3, 2, 2, 1.5))
+    percent = 100 / torch.tensor(RATES)
+    bars.errorbar(list("abcd"), result.rates * percent - 100, 1.96 * result.deviations * percent, fmt="C2o", capsize=4)
+    bars.axhline(0, color="0.3")
+    bars.set(title="Rates, with 95% intervals", ylabel="% above the truth", xlim=(-0.5, 3.5))
     best = min(result.penalties, key=lambda weight: result.penalties[weight].rate_error)
     fit.plot(grid[: len(counts)], counts, ".", color="0.75", markersize=2)
     fit.plot(grid, truth, color="0.3", linewidth=4, alpha=0.3, label=["truth", None])

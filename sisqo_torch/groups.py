@@ -116,7 +116,11 @@ class Groups:
 
     def label(self, index: int) -> str:
         names = [name for group in self.param_groups for name in group.get("param_names", ())]
-        return f"parameter '{names[index]}'" if names else f"parameter {index} (shape {tuple(self.parameters[index].shape)})"
+        return (
+            f"parameter '{names[index]}'"
+            if names
+            else f"parameter {index} (shape {tuple(self.parameters[index].shape)})"
+        )
 
     def named(self, tensors: Sequence[Tensor]) -> list[tuple[str, Tensor]]:
         """Label these tensors, which must be trainable parameters."""

@@ -47,14 +47,14 @@ class Options:
         max_krylov_iterations: limit for each solve. `None` is 100(n + m) without damping; with it, 20 for
             `SISQOAdam` and 500 for `SISQO`.
         check_every: Krylov iterations between termination checks, each of which waits for the device.
-            `None` is 1 on the CPU. Elsewhere it grows with the length of recent solves, up to 4.
+            With `None`, the first check comes near the iteration at which the last step's solve ended.
         damping: damp both solves, and keep the normal step inside a trust radius. The gentle start and the
             handling of redrawn or noisy constraints work through it.
         row_scaling: give the rows of the Jacobian unit length.
         correction: add a second-order correction when the constraints curve away from their linearization.
         local_curvature: measure unknown Lipschitz constants along the step, not towards a random point.
         fast_solves: let `"auto"` cache and precondition, and let MINRES work on the multipliers alone.
-        jacobian_reuse: most steps that one Jacobian serves, an expectation's too. A stale one is replaced sooner.
+        jacobian_reuse: most steps that one dense Jacobian serves. A stale one is replaced sooner.
         memory_budget: bytes that `"auto"` may spend on a cached Jacobian or a preconditioner, temporaries included.
         gentle_start_steps: most steps of `SISQOAdam`'s gentle start; 0 enforces the constraints at once.
         check_derivatives: compare the constraints' derivatives with finite differences at the first step.

@@ -78,11 +78,15 @@ class Units(Part):
 
 
 def in_layers(flat: FlatParameters) -> list[bool]:
-    """Which tensors are a network's: two or more weights, and the vectors after each that fit one of its sides."""
+    """Which tensors are a network's: two or more weights, and the vectors after each that fit one of its sides.
+
+    A parametrized layer lists its bias first, so a vector also counts if it fits the rows of a weight just after it.
+    """
     found, sides = [], torch.Size()
-    for tensor in flat.tensors:
+    for tensor, after in zip(flat.tensors, [*flat.tensors[1:], None], strict=True):
         sides = tensor.shape[:2] if tensor.ndim > 1 else sides
-        found.append(tensor.ndim > 1 or (tensor.ndim == 1 and len(tensor) in sides))
+        is_bias = after is not None and after.ndim > 1 and after.shape[:1] == tensor.shape
+        found.append(tensor.ndim > 1 or is_bias or (tensor.ndim == 1 and len(tensor) in sides))
         sides = sides if found[-1] and (tensor.ndim > 1 or len(tensor) > 1) else torch.Size()
     return found if sum(tensor.ndim > 1 for tensor in flat.tensors) > 1 else [False] * len(found)
 

@@ -19,7 +19,11 @@ _UNCONVERGED = 0.5  # a step, in standard deviations
 
 
 def covariance(
-    residuals: Linearization, draws: Sequence[Linearization], named: Sequence[tuple[str, Tensor]], noise: float | None, budget: int
+    residuals: Linearization,
+    draws: Sequence[Linearization],
+    named: Sequence[tuple[str, Tensor]],
+    noise: float | None,
+    budget: int,
 ) -> Tensor:
     """`draws` are the constraints under different random numbers, and `named` the parameters that are asked for."""
     flat, x = residuals.flat, _on_host(residuals.x)

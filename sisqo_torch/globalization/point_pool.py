@@ -30,10 +30,12 @@ class PointPool(Part):
     FIRST_ROWS, GROWTH = 256, 1.4
     FRESH, LIFETIME = 3, 16  # points that join the pool at each step, for each one in a batch, and steps that they stay
     PATIENCE = 1.6  # the span of `Averaging` at which more points take its place
+    SETTLED = 3.0  # the constraints' weight from which that may happen
 
     points: Tensor | None = kept(None, "dtype")
     scores: Tensor | None = kept(None, "dtype")
     count: int = 0  # of a batch's points
+    has_warned: bool = False  # of a constraint's sparse points
     per_point: int = 0  # residuals
     points_last: tuple[bool, ...] = ()  # for each tensor of residuals, whether the points are its fastest index
 

@@ -18,13 +18,13 @@ from sisqo_torch.curvature.adam import Entries
 from sisqo_torch.curvature.gauss_newton import GaussNewton
 from sisqo_torch.curvature.model import rated_variables
 from sisqo_torch.curvature.residual_matrix import most_exact_rows
+from sisqo_torch.derivatives.arithmetic import ExactArithmetic
 from sisqo_torch.derivatives.function import ConstraintFunction
+from sisqo_torch.derivatives.isolation import RandomState
 from sisqo_torch.derivatives.linearization import Linearization
 from sisqo_torch.derivatives.residuals import Residuals
 from sisqo_torch.derivatives.violations import Violations, explaining
-from sisqo_torch.diagnostics import uncertainty
-from sisqo_torch.derivatives.arithmetic import ExactArithmetic
-from sisqo_torch.derivatives.isolation import RandomState
+from sisqo_torch.diagnostics import spacing, uncertainty
 from sisqo_torch.globalization.levenberg import Levenberg
 from sisqo_torch.groups import Groups
 from sisqo_torch.jacobian.products import Variables
@@ -181,13 +181,20 @@ class SISQOGaussNewton(ConstrainedOptimizer, internals.RefusesLossScaling):
         if eigenvalues is not None:
             weight.learn(solution, verdict, eigenvalues, state.shift, asked, averaging.span > 1)
         averaging.learn(model, verdict.reached)
-        most_rows = min(most_exact_rows(len(here.x), options.memory_budget), 2 * len(here.x))
-        if chooses and state.pool.learn(averaging.span, most_rows):
+        most_rows = most_exact_rows(len(here.x), options.memory_budget)
+        # While the constraints are drawn in they raise the residuals, which `averaging` would take for noise.
+        if chooses and (not is_damped or strength > state.pool.SETTLED) and state.pool.learn(averaging.span, most_rows):
             averaging.restart()
         fields = route | {"gentle_start": is_gentle, "hessian_shift": model.shift}
-        return concluded(
-            state, start, needs, solution, move, converges=True, signs={"decay": state.schedule.decay}, **fields
-        )
+        signs = {"decay": state.schedule.decay}
+        stepped = concluded(state, start, needs, solution, move, converges=True, signs=signs, **fields)
+        is_due = chooses and not (state.schedule.steps % spacing.INTERVAL or is_gentle or changes.keep_coming)
+        if is_due and not (stepped.warning or state.pool.has_warned):
+            stepped = stepped._replace(
+                warning=spacing.sparse_points(program.scaled, solution.problem.mu, state.shift.relative)
+            )
+            state.pool.has_warned = stepped.warning is not None
+        return stepped
 
     @torch.compiler.disable
     def covariance(self, closure: Callable[[], Any], *params: Tensor, noise: float | None = None) -> Tensor:

@@ -12,6 +12,6 @@ def test_the_reference_solves_the_equation_from_its_start():
 
 
 def test_it_resolves_the_shock(device64, tmp_path, left_behind):
-    result = main(["--steps=150", f"--device={device64}", f"--output={tmp_path}"])
-    assert result.error < 0.05 and result.violation < 1e-2
-    left_behind("burgers", 150)
+    result = main(["--steps=90", f"--device={device64}", f"--output={tmp_path}"])
+    assert result.error < 5e-3 and result.violation < 1e-3
+    left_behind("burgers", 90)

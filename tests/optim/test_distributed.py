@@ -58,6 +58,14 @@ def test_residuals_spread_over_ranks_act_as_one_batch(counts, budget, shards, se
     assert "failed on rank 1" in first["message"] and "ZeroDivisionError" in second["message"]
 
 
+def test_collocation_and_covariance_pool_the_ranks(seen):
+    first, second = seen("collocated")
+    assert torch.equal(first["line"], second["line"]) and first["line"].tolist() == pytest.approx([-1 / 6, 1], abs=0.02)
+    basis = torch.linalg.vander(torch.linspace(0, 1, 12, dtype=torch.float64), N=2)
+    for each in (first, second):
+        torch.testing.assert_close(each["covariance"], (basis.T @ basis).inverse())
+
+
 @pytest.mark.parametrize(("method", "shards"), LIMITED)
 def test_limits_and_bounds_over_ranks_do_as_well_as_in_one_process(method, shards, seen):
     (first, second), alone = seen("limited", method, shards), limited(None, method, shards)

@@ -23,6 +23,7 @@ import sisqo_torch
 from sisqo_torch import (
     SISQO,
     Bounds,
+    Collocation,
     Constraint,
     ConstraintWarning,
     ExpectedConstraint,
@@ -141,6 +142,21 @@ def least_squares(rank, counts, budget, shards):
     values = problem.values()
     message = message_of(lambda: optimizer.step(lambda: (net(x) - x[:, :1].sin()) * (1 / (1 - (rank or 0)))))
     return {"values": values, "losses": torch.stack(losses), "message": message}
+
+
+def collocated(rank):
+    """A line through a parabola, from points that each rank draws, and its error bars from each rank's own data."""
+    line = torch.zeros(2, dtype=torch.float64, requires_grad=True)
+    torch.manual_seed(rank)
+    optimizer = SISQOGaussNewton([line])
+
+    def misfit(x):
+        return line[0] + line[1] * x - x**2
+
+    for _ in range(40):
+        optimizer.step(Collocation(misfit, lambda count: torch.rand(count, dtype=torch.float64)))
+    x = torch.linspace(0, 1, 12, dtype=torch.float64).tensor_split([5])[rank]
+    return {"line": line.detach(), "covariance": optimizer.covariance(lambda: misfit(x), line, noise=1.0)}
 
 
 def limited(rank, method, shards, rows=200):
@@ -421,6 +437,7 @@ SCENARIOS = [
     *((expected, mode) for mode in MODES),
     *((resume, shards) for shards in (None, "uneven", "last empty")),
     *((mismatch, what) for what in MISMATCHES),
+    (collocated,),
     (rounding,),
     *((any_order, *case) for case in ANY_ORDER),
     *((worst_row, mode) for mode in MODES),

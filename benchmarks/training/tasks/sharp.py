@@ -18,7 +18,7 @@ class Burgers(SolveBurgers):
 class AllenCahn(Forward):
     """u_t = u_xx/10⁴ + 5u − 5u³ from u = x² cos πx, on a periodic network. That start has a kink at x = ±1."""
 
-    start_nodes = 512
+    start_nodes = 256
 
     def build(self) -> None:
         self.net = perceptron(3, 32, 32, 32, 32, 1)
