@@ -28,6 +28,7 @@ nav:
   - index.md
   - examples.md
   - constrained.md
+  - equations.md
   - constraints.md
   - limits.md
   - choosing.md

@@ -19,6 +19,8 @@ _DOCSTRINGS = """# Docstrings
 ::: sisqo_torch.schedulers
 
 ::: sisqo_torch.tensorboard
+
+::: sisqo_torch.deepxde
 """
 
 

@@ -14,7 +14,7 @@ import torch
 import torch.distributed as dist
 
 from sisqo_torch import Options, SISQOAdam
-from sisqo_torch.optim.replicas import Distribution
+from sisqo_torch.ranks import Distribution
 
 from .problems import network, poisson
 from .processes import in_fresh_processes

@@ -60,7 +60,7 @@ class GaussNewton:
         if last_step is not None and scale is not None:
             last_step = torch.where(scale > 0, last_step / scale, 0.0)
         while True:
-            self._subspace = constraints and spanned(residuals, constraints, scale, last_step, budget)
+            self._subspace = spanned(residuals, constraints, scale, last_step, budget) if constraints else None
             self.matrix = (
                 hold(residuals, scale, budget) if self._subspace is None else within(residuals, self._subspace)
             )

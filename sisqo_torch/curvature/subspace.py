@@ -1,8 +1,8 @@
 """Coordinates on the span of the rows of A and J, which is where a Gauss–Newton step lies.
 
 For the stacked rows S, a Cholesky factor LLᵀ = SSᵀ gives S = LQᵀ with an orthonormal Q = SᵀL⁻ᵀ. In those coordinates
-A and J are the rows of L, so every solve is as small as the batch, whatever the number of parameters. SSᵀ comes from the
-factors of wide layers, and neither A nor Q is ever formed.
+A and J are the rows of L, so every solve is as small as the batch, whatever the number of parameters. SSᵀ comes from
+the factors of wide layers, and neither A nor Q is ever formed.
 """
 
 import math
@@ -64,7 +64,7 @@ class Embedded(NamedTuple):
 def spanned(
     residuals: Linearization, constraints: Linearization, scale: Tensor | None, last_step: Tensor | None, budget: int
 ) -> Subspace | None:
-    """Return the subspace, if the layers are wide enough to gain by it and it fits. `last_step` is in scaled variables."""
+    """Return the subspace, if the layers are wide enough to gain by it and it fits. `last_step` is scaled."""
     x, size = residuals.x, residuals.row_count + constraints.row_count + 1
     if residuals.flat.box is not None or residuals.ranks.size > 1 or len(x) < 4 * size or not residuals.factor():
         return None

@@ -80,7 +80,7 @@ class Layers:
 
     def reached_from(self, edge: GradientEdge) -> list[int]:
         """The parameters behind a derived tensor, but for the `others`."""
-        return sorted({*map(self._position, nodes(edge.node))} - {None, *self.others})  # type: ignore[type-var, arg-type]
+        return sorted({*map(self._position, nodes(edge.node))} - {None, *self.others})  # type: ignore[arg-type]
 
     def _position(self, node: Any) -> int | None:
         return self._index.get(id(getattr(node, "variable", None)))
@@ -116,10 +116,10 @@ class Layers:
         self.layers.append(Layer(GradientEdge(node, 0), len(inputs), points_last))
         self.uses.append(Use(self._source(weight), number, inputs, cotangent_first))
         bias, width = GradientEdge(*edges[0]), internals.result_shape(GradientEdge(node, 0))[1]
-        if last == 2 and not points_last and self._behind(bias.node) in (0, _PARAMETERS):
-            if internals.result_shape(bias) == (width,):
-                self.uses.append(Use(self._source(bias), number))
-                return {0, last}
+        has_bias = last == 2 and not points_last and self._behind(bias.node) in (0, _PARAMETERS)
+        if has_bias and internals.result_shape(bias) == (width,):
+            self.uses.append(Use(self._source(bias), number))
+            return {0, last}
         return {last - points_last}
 
     def _weight_is_left(self, left: Any, right: Any, is_right_transposed: bool) -> bool | None:

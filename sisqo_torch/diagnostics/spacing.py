@@ -15,7 +15,7 @@ from sisqo_torch.qp.scaling import Scaled
 
 INTERVAL = 25  # steps
 _PREDICTED = 0.3  # the most of a row's own deviation that the others may leave unexplained
-_LOOSE = 20.0  # times a residual's freedom, both as distances in the parameters
+_LOOSE = 40.0  # times a residual's freedom, both as distances in the parameters
 
 
 def sparse_points(scaled: Scaled, damping: float, relative_shift: float) -> tuple[str, str] | None:

@@ -1,8 +1,8 @@
 """Chooses the points of a `Collocation`: which by importance sampling, and how many by the noise in the steps.
 
 The pool is a plain sample, whose oldest points make way for new ones at each step. Each is scored once, by its residual
-before any step has seen it, so a feature stays covered for as long as fresh points there are fitted worse than the rest.
-The scores mix an even share with the residual's size and its square (Hesterberg, 1995; Wu et al., 2023).
+before any step has seen it, so a feature stays covered for as long as fresh points there are fitted worse than the
+rest. The scores mix an even share with the residual's size and its square (Hesterberg, 1995; Wu et al., 2023).
 """
 
 import math

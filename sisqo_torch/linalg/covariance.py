@@ -2,9 +2,9 @@
 
 Without a network this is Z(ZᵀAᵀAZ)⁻¹Zᵀ, for a basis Z of the null space of J. A network can fit any data while it meets
 the equations at their points, if its weights may move far enough. So they get a weak prior ε, the rows that they enter
-get a large weight ω, and the covariance is the inverse of AᵀA + ω²JᵀJ + ε²I. Where the data determine a coefficient, its
-variance hardly depends on ε and ω over a wide range. The pair is taken at which it depends on them least, which is the
-quasi-optimality rule of Tikhonov and Glasko (1965).
+get a large weight ω, and the covariance is the inverse of AᵀA + ω²JᵀJ + ε²I. Where the data determine a coefficient,
+its variance hardly depends on ε and ω over a wide range. The pair is taken at which it depends on them least, which is
+the quasi-optimality rule of Tikhonov and Glasko (1965).
 """
 
 import math

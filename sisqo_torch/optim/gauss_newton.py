@@ -43,7 +43,7 @@ from sisqo_torch.optim.iterate import (
     termination_tests,
 )
 from sisqo_torch.options import Options
-from sisqo_torch.qp.program import Effort
+from sisqo_torch.qp.program import Effort, Solution
 from sisqo_torch.ranks import Distribution, Ranks, connect
 from sisqo_torch.step.merit import merit_parameter_after
 
@@ -181,20 +181,29 @@ class SISQOGaussNewton(ConstrainedOptimizer, internals.RefusesLossScaling):
         if eigenvalues is not None:
             weight.learn(solution, verdict, eigenvalues, state.shift, asked, averaging.span > 1)
         averaging.learn(model, verdict.reached)
-        most_rows = most_exact_rows(len(here.x), options.memory_budget)
-        # While the constraints are drawn in they raise the residuals, which `averaging` would take for noise.
-        if chooses and (not is_damped or strength > state.pool.SETTLED) and state.pool.learn(averaging.span, most_rows):
-            averaging.restart()
         fields = route | {"gentle_start": is_gentle, "hessian_shift": model.shift}
         signs = {"decay": state.schedule.decay}
         stepped = concluded(state, start, needs, solution, move, converges=True, signs=signs, **fields)
-        is_due = chooses and not (state.schedule.steps % spacing.INTERVAL or is_gentle or changes.keep_coming)
-        if is_due and not (stepped.warning or state.pool.has_warned):
-            stepped = stepped._replace(
-                warning=spacing.sparse_points(program.scaled, solution.problem.mu, state.shift.relative)
-            )
-            state.pool.has_warned = stepped.warning is not None
-        return stepped
+        return (
+            self._review_points(state, solution, stepped, strength if is_damped else math.inf) if chooses else stepped
+        )
+
+    def _review_points(self, state: GaussNewtonState, solution: Solution, stepped: Stepped, weight: float) -> Stepped:
+        """Take more points if noise holds a `Collocation` back, and warn if a constraint's own points do."""
+        pool, size = state.pool, len(solution.scaled.linearization.x)
+        # While the constraints are drawn in they raise the residuals, which `Averaging` would take for noise.
+        if weight > pool.SETTLED and pool.learn(
+            state.averaging.span, most_exact_rows(size, self.options.memory_budget)
+        ):
+            state.averaging.restart()
+        is_due = not (
+            state.schedule.steps % spacing.INTERVAL or stepped.report.gentle_start or state.changes.keep_coming
+        )
+        if not is_due or stepped.warning or pool.has_warned:
+            return stepped
+        warning = spacing.sparse_points(solution.scaled, solution.problem.mu, state.shift.relative)
+        pool.has_warned = warning is not None
+        return stepped._replace(warning=warning)
 
     @torch.compiler.disable
     def covariance(self, closure: Callable[[], Any], *params: Tensor, noise: float | None = None) -> Tensor:
