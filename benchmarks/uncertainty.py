@@ -71,19 +71,19 @@ class Inverse:
 
 
 class Oscillator(Inverse):
-    """u'' + 2γu' + ω²u = 0, from an unknown state."""
+    """u'' + 2γu' + ku = 0, from an unknown state."""
 
     widths, nodes, readings, steps = (1, 16, 16, 1), (40,), 60, 50
-    truth, start = (0.6, 4.0, 0.5, 0.2), (0.2, 3.0)
+    truth, start = (0.6, 16.0, 0.5, 0.2), (0.2, 9.0)
 
     def exact(self, points: Tensor, unknowns: Tensor) -> Tensor:
-        (damping, frequency, a, b), t = unknowns, points[:, 0]
-        angle = (frequency**2 - damping**2).sqrt() * t
+        (damping, stiffness, a, b), t = unknowns, points[:, 0]
+        angle = (stiffness - damping**2).sqrt() * t
         return (-damping * t).exp() * (a * angle.cos() + b * angle.sin())
 
     def equation(self, points: Tensor) -> Tensor:
-        (damping, frequency), (u_t,) = self.coefficients, slopes(u := self.u(points), points)
-        return slopes(u_t, points)[0] + 2 * damping * u_t + frequency**2 * u
+        (damping, stiffness), (u_t,) = self.coefficients, slopes(u := self.u(points), points)
+        return slopes(u_t, points)[0] + 2 * damping * u_t + stiffness * u
 
 
 class Transport(Inverse):
@@ -182,7 +182,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     fits = [by_network(seeded(Oscillator, 1000 + seed)) for seed in range(args.draws)]
     truth = torch.tensor(Oscillator.truth[:2])
     covered = sum(((fit.values - truth).abs() < 1.96 * fit.deviations) & fit.deviations.isfinite() for fit in fits)
-    print(f"\nOf {args.draws} draws, the 95% intervals of γ and ω cover the truth in {covered}.")
+    print(f"\nOf {args.draws} draws, the 95% intervals of γ and k cover the truth in {covered}.")
 
 
 if __name__ == "__main__":

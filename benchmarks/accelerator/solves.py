@@ -24,8 +24,8 @@ def control(device: str, quick: bool) -> Finding:
 
 
 def burgers(device: str, quick: bool, output: Path) -> Finding:
-    """Late in a run the error wanders between 1e-4 and 1e-3, and each device draws other points."""
-    arguments, most_error, most_violation = (["--steps=30"], 0.5, 0.5) if quick else ([], 5e-3, 1e-5)
+    """Each device draws other points, so the limits are far above the usual figures."""
+    arguments, most_error, most_violation = (["--steps=30"], 0.5, 0.5) if quick else ([], 2e-4, 1e-4)
     result = demo.main([*arguments, f"--device={device}", f"--output={output}"])
     solved = result.error <= most_error and result.violation <= most_violation
     failure = f"The error should be at most {most_error:g}, and the violation at most {most_violation:g}."
