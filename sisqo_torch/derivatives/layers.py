@@ -44,7 +44,7 @@ class Use(NamedTuple):
         """One row per point."""
         if self.operand is not None:
             cotangent = internals.unreduced_backward(layer.output.node, cotangent)[self.operand[0]]
-            cotangent = cotangent.sum_to_size(self.operand[1])
+            cotangent = cotangent.detach().sum_to_size(self.operand[1])
         return layer.by_point(cotangent)
 
 

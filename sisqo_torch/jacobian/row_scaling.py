@@ -25,10 +25,7 @@ def near_the_median(norms: Tensor, scale: Tensor, here: Linearization) -> Tensor
 
     Of very many rows most are an equation's. At equal length they outweigh its few boundary values, which are longer.
     """
-    first, count = here.ranks.place(len(norms))
-    scales = scale.new_zeros(count)
-    scales[first : first + len(scale)] = scale
-    scale = scale * (here.ranks.total(scales).median() / scale).clamp_(1, _MOST_LENGTH)
+    scale = scale * (here.ranks.stacked(scale).median() / scale).clamp_(1, _MOST_LENGTH)
     return scale * by_one_factor(norms * scale, here)
 
 

@@ -18,7 +18,7 @@ NOT_KEPT = (
     *("carried_force", "force_drift", "coasting_", "expectation_batches_owed", "jacobian_drift_per_step"),
     *("gentle_start_forced", "gentle_start_mean_opposition", "multiplier_leverage", "scaled_multiplier_square"),
     *("least_singular", "largest_singular", "normal_step_stretch", "first_constraint", "first_typical"),
-    *("first_row_scale", "gram_eigenpairs", "format_version", "expectations", "report"),
+    *("first_row_scale", "recent_constraint_norm", "gram_eigenpairs", "format_version", "expectations", "report"),
 )
 
 pytestmark = pytest.mark.filterwarnings("ignore::sisqo_torch.ConstraintWarning")
