@@ -19,7 +19,7 @@ NAMES = ("Spring", "Pendulum", "PoissonBoundary", "PoissonHard", "ClassShares", 
 STEPS, QUICK_STEPS = 600, 20
 LR, PENALTY_WEIGHT = 1e-2, 100.0
 TURN = 10  # steps of one method in a row: enough to warm the caches, too few for the machine's speed to drift
-_CONSTRAINT_WORK = ("__init__", "apply", "local_transpose", "dense", "factor", "value_at", "value_after")
+_CONSTRAINT_WORK = ("__init__", "apply", "local_transpose", "dense", "factor", "value_at")
 
 
 class Cost(NamedTuple):

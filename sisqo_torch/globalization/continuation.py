@@ -39,7 +39,7 @@ class Continuation(Part):
     rows: int = 0  # their number at the last decision
     overlap: bool = False
     eases: bool = False
-    has_equation: bool = False  # limits are meant to cost loss, and get no time to stop doing so
+    has_equation: bool = False  # in many of the rows; limits are meant to cost loss, and get no time to stop doing so
     strict: tuple[str, ...] = ()  # the constraints that are enforced at once beside those that are eased
     steps: int = 0
     progress: float = _GONE  # the start is over at 1
@@ -80,8 +80,9 @@ class Continuation(Part):
             return False
         self.overlap = self._overlaps(scaled, slice(None))
         equal = torch.ones_like(here.c) if here.limits is None else here.limits.equal
-        self.has_equation = here.ranks.read([equal.sum()])[0] > self.FEW_ROWS
-        starts_at_zero = self.overlap and self.has_equation and self._starts_at_zero(here)
+        (equalities,) = here.ranks.read([equal.sum()])
+        self.has_equation = equalities > max(self.FEW_ROWS, here.row_count / 4)
+        starts_at_zero = self.overlap and equalities > self.FEW_ROWS and self._starts_at_zero(here)
         if may_ease and self.overlap and (scaled.is_far or starts_at_zero):
             self.eases, self.steps, self.progress, self.scheduled = True, 0, 0.0, 0.0
             if len(here.blocks) > 1 and not here.ranks.sharded:

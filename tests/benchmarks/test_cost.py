@@ -108,7 +108,7 @@ def test_a_sharded_iteration_sends_one_parameter_vector_and_a_few_scalars(monkey
     finally:
         dist.destroy_process_group()
     assert collectives == 3
-    assert 4 * problem.size < sent_bytes < 4 * problem.size + 256
+    assert 4 * problem.size < sent_bytes < 4 * problem.size + 8 * 64  # a 7 × 7 Gram matrix and some maxima
 
 
 def test_a_failed_process_is_reported():

@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from sisqo_torch import SISQO, SISQOAdam, SISQOGaussNewton
-from tests.support import Regression, each_kind, each_optimizer
+from tests.support import Regression, each_gradient_optimizer, each_kind
 
 lightning = pytest.importorskip("lightning")
 accelerate = pytest.importorskip("accelerate")
@@ -58,7 +58,7 @@ def test_lightning_with_a_resume_equals_the_plain_loop(method, settings, device,
     assert first.calls + second.calls == plain.calls and (settings or plain.calls == 4)
 
 
-@each_optimizer
+@each_gradient_optimizer
 def test_lightning_with_mixed_precision_accumulation_and_clipping(method, device, tmp_path):
     module, plain = Module(device, method), Module(device, method)
     fit(module, device, tmp_path, epochs=1, precision="bf16-mixed", accumulate_grad_batches=2, gradient_clip_val=0.1)
@@ -108,7 +108,7 @@ def accelerator(device):
     return lambda **settings: accelerate.Accelerator(cpu=device.type == "cpu", **settings)
 
 
-@each_optimizer
+@each_gradient_optimizer
 def test_accelerate_with_accumulation_and_a_resume_equals_the_plain_loop(method, device, accelerator, tmp_path):
     def train(load):
         problem, runner = Regression(device), accelerator(gradient_accumulation_steps=2)
@@ -138,7 +138,7 @@ def test_the_autocast_that_accelerate_builds_into_a_model_does_not_reach_the_con
     assert not torch.equal(net(problem.points), plain.net(problem.points))
 
 
-@each_optimizer
+@each_gradient_optimizer
 def test_our_members_work_through_the_wrappers(method, device, accelerator):
     from lightning.pytorch.core.optimizer import LightningOptimizer
 
