@@ -200,3 +200,20 @@ def test_an_inverse_problem_keeps_the_coefficient_of_the_exact_fit(redrawn):
         for _ in range(120):
             optimizer.step(lambda: net(times) - data)
     assert abs(k - exact) < 2e-3 and optimizer.report.violation < 1e-3
+
+
+@pytest.mark.parametrize("floor", [1e-15, 1e-18, 1e-20])
+def test_lbfgs_is_not_slowed_for_good_by_a_logarithm_at_its_bound(floor):
+    """The entropy term keeps x[2] near e⁻⁴⁵, where its curvature is 1e19."""
+    x = torch.full((3,), 0.3, dtype=torch.float64, requires_grad=True)
+    costs = torch.tensor([0.0, 1.0, 45.0], dtype=torch.float64)
+    optimizer = SISQO([x], [lambda: x.sum() - 1, Bounds(x, floor)], hessian="lbfgs")
+
+    def closure():
+        optimizer.zero_grad()
+        (loss := x @ (costs + x.log())).backward()
+        return loss
+
+    for _ in range(60):
+        optimizer.step(closure)
+    torch.testing.assert_close(x.detach(), (-costs).softmax(0), rtol=0, atol=1e-6)
