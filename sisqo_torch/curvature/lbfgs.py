@@ -49,8 +49,6 @@ class LBFGS(Part):
         damped = self.LEAST_CURVATURE * expected
         if not (math.isfinite(found) and 0 < expected < math.inf and max(found, damped) > least):
             return
-        if found * math.sqrt(here.eps) > expected:  # a singularity, as of a logarithm, would shorten every later step
-            return
         if found < damped:
             change = torch.lerp(stated, change, (expected - damped) / (expected - found))
         pairs = (step[None], change[None]) if self.pairs is None else SecantPairs(*self.pairs).extended(step, change)

@@ -20,6 +20,7 @@ class Backtracking:
         dd: ‖d‖², or 0 if d is not worth a step.
         overlap: cᵀ(c + Jd).
         measures: those of the whole direction.
+        is_singular: whether the search met a curvature far beyond H's, as that of a logarithm beside its bound.
     """
 
     SLACK = 0.75  # were the measured curvature to allow half the tried step, the merit function would not have fallen
@@ -39,7 +40,7 @@ class Backtracking:
         if solution.face.offset is not None:
             gradient = scaled.b - here.ranks.total(scaled.jacobian.products.local_transpose(scaled.y))
             self.measures = self.measures._replace(gv=here.ranks.read(maxima=[gradient @ d])[0] - measures.gu)
-        self._is_mostly_normal = scaled_dd > 2 * measures.uu
+        self.is_singular, self._is_mostly_normal = False, scaled_dd > 2 * measures.uu
         self._dHd = max(dHd + direction.hessian_shift * dd, 0.0)
         # At a solution, d is what slight damping lets through the constraints, and following it would only undo c = 0.
         leaks = scaled.c_norm <= scaled.noise and self._dHd <= min(100 * solution.problem.mu, 1e-4) * measures.uHu
@@ -71,6 +72,7 @@ class Backtracking:
             if math.isnan(trial.excess + L):  # outside the domain of c or f
                 size = StepSize(alpha / 4, min(size.least, alpha / 4), alpha / 4)
                 continue
+            self.is_singular |= given_L == "estimate" and tolerance * L * model.dd > self._dHd > 0
             if given_L == "estimate" and self._is_mostly_normal:
                 model = model._replace(tau=merit_parameter(model.tau, model.measures, options, L * model.dd))
             allowed = model.step_size(model.tau * L + Gamma, tolerance)
@@ -79,4 +81,5 @@ class Backtracking:
                 return move._replace(iterations=iterations, error=0.0, lipschitz=L, jacobian_lipschitz=Gamma)
             shortened |= Gamma > model.tau * L and allowed.alpha < alpha / 2
             size = allowed if allowed.alpha > alpha / 10 else StepSize(alpha / 10, allowed.least, alpha / 10)
+        self.is_singular |= given_L == "estimate" and model.tau * L > Gamma
         return Move(excess=math.inf, iterations=iterations)

@@ -165,11 +165,14 @@ class SISQO(ConstrainedOptimizer):
         state.merit.learn(direction, tests, tau, xi)
         learn(state, solution, move, options)
         y = scaled.times_row_scale(solution.y).to(here.x.dtype)
-        if options.damping:
+        if must_restart := is_lbfgs and line.is_singular:  # some entry has become far smaller than its unit
+            state.lbfgs.forget("parameters")
+            state.units.forget("parameters")
+        elif options.damping:
             state.trust_region.learn(solution, move, direction.measures.uu, direction.status)
-        if steers:
-            state.steering.learn(scaled, move, groups.beta)
-        if is_lbfgs and move.step is not None and not (steers and only_restores(solution)):
+            if steers:
+                state.steering.learn(scaled, move, groups.beta)
+        if is_lbfgs and move.step is not None and not (must_restart or (steers and only_restores(solution))):
             gradients, stiffened = (start.gradient, gradient_after(move.step)), model._replace(hessian=solution.hessian)
             state.lbfgs.learn(here, move.step, gradients, y, stiffened, groups.lr)
         elif self._adapts:

@@ -202,7 +202,7 @@ def test_an_inverse_problem_keeps_the_coefficient_of_the_exact_fit(redrawn):
     assert abs(k - exact) < 2e-3 and optimizer.report.violation < 1e-3
 
 
-@pytest.mark.parametrize("floor", [1e-15, 1e-18, 1e-20])
+@pytest.mark.parametrize("floor", [1e-15, 1e-18, 1e-20, 1e-25, 1e-40])
 def test_lbfgs_is_not_slowed_for_good_by_a_logarithm_at_its_bound(floor):
     """The entropy term keeps x[2] near e⁻⁴⁵, where its curvature is 1e19."""
     x = torch.full((3,), 0.3, dtype=torch.float64, requires_grad=True)
