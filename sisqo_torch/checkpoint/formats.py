@@ -62,9 +62,9 @@ def decode(
                 f"{FORMAT_VERSION}. Upgrade sisqo_torch."
             )
         record = unpacked(record) if version == FORMAT_VERSION else record
-        for aspect, here in problem.items():
-            if _listed(record["problem"][aspect]) != _listed(here):
-                raise mismatch(aspect, record["problem"][aspect], here)
+        for aspect, present in problem.items():
+            if _listed(record["problem"][aspect]) != _listed(present):
+                raise mismatch(aspect, record["problem"][aspect], present)
         if version == 1:
             entries, state = format1.migrated(record["state"], parameters)
             return entries, format2.migrated(state) | header(problem, record["differenced"], ())
@@ -92,11 +92,13 @@ def _own_part(entry: dict[str, Any], parameter: Tensor, moments: Sequence[str]) 
     return {name: value for name, value in entry.items() if not name.startswith(RECORD)} | {"step": int(entry["step"])}
 
 
-def mismatch(aspect: str, saved: Any, here: Any) -> ValueError:
-    if isinstance(saved, list) and len(saved) == len(here) > 4:
-        index = next(i for i, (a, b) in enumerate(zip(saved, here, strict=True)) if _listed(a) != _listed(b))
-        aspect, saved, here = f"{aspect} at position {index}", saved[index], here[index]
-    return ValueError(f"The checkpoint is for a different problem. Mismatch in {aspect}: saved {saved}, here {here}.")
+def mismatch(aspect: str, saved: Any, present: Any) -> ValueError:
+    if isinstance(saved, list) and len(saved) == len(present) > 4:
+        index = next(i for i, (a, b) in enumerate(zip(saved, present, strict=True)) if _listed(a) != _listed(b))
+        aspect, saved, present = f"{aspect} at position {index}", saved[index], present[index]
+    return ValueError(
+        f"The checkpoint is for a different problem. Mismatch in {aspect}: saved {saved}, here {present}."
+    )
 
 
 def _listed(value: Any) -> Any:

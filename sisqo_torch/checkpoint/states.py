@@ -83,15 +83,19 @@ class State(Part):
             self.forget("parameters")
         self.layout.trainable = trainable
 
-    def fit_to_rows(self, here: Linearization) -> None:
+    def fit_to_rows(self, linearization: Linearization) -> None:
         """Drop what was kept about rows that have changed in number, or in whether they have limits."""
-        layout, leaves, has_limits = self.layout, tuple(map(tuple, here.leaves)), here.limits is not None
-        (is_resized,) = here.ranks.agree(layout.leaves not in (None, leaves))
+        layout, leaves, has_limits = (
+            self.layout,
+            tuple(map(tuple, linearization.leaves)),
+            linearization.limits is not None,
+        )
+        (is_resized,) = linearization.ranks.agree(layout.leaves not in (None, leaves))
         if is_resized or layout.has_limits != has_limits:
             self.forget("rows")
             if layout.leaves is not None:
                 self.changes.count()
-        layout.leaves, layout.nesting, layout.has_limits = leaves, here.nesting, has_limits
+        layout.leaves, layout.nesting, layout.has_limits = leaves, linearization.nesting, has_limits
         layout.was_resized |= bool(is_resized)
 
     def start_cold(self) -> None:

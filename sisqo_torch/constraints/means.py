@@ -72,8 +72,8 @@ class Means:
         It leaves out the rows that are NaN.
         """
         y, scale = self.y[index], self.scale[index]
-        pressing = (y != 0) | (limits.outside(values) != 0)
-        probe = (limits.gaps(values) * pressing / scale).nan_to_num_(0.0, 0.0, 0.0)
+        is_working = (y != 0) | (limits.outside(values) != 0)
+        probe = (limits.gaps(values) * is_working / scale).nan_to_num_(0.0, 0.0, 0.0)
         probe = probe.where(probe.any(), values.isfinite())
         return (probe / probe.norm() / scale).nan_to_num_(0.0)
 
@@ -142,10 +142,10 @@ class Means:
     def for_examples(self, values: Tensor, limits: Limits, index: Tensor, rates: Rates) -> Tensor:
         """The multipliers of an augmented Lagrangian, for examples whose values are at hand."""
         y, gain = self.integral[index], (_EXAMPLE_GAIN / rates.lr / self.curvature).nan_to_num_(0.0, 0.0)
-        force = ascended(y, gain, values, limits).sub_(y).where(values - values == 0, 0.0)
+        change = ascended(y, gain, values, limits).sub_(y).where(values - values == 0, 0.0)
         room = _MOST_FORCE * (self.gradient / self.curvature).sqrt()
-        room = room.maximum(_MOST_CHANGE * y.norm()) / force.norm()
-        return y.addcmul(force, room.nan_to_num_(1.0).clamp_max_(1))
+        room = room.maximum(_MOST_CHANGE * y.norm()) / change.norm()
+        return y.addcmul(change, room.nan_to_num_(1.0).clamp_max_(1))
 
     def update_examples(self, index: Tensor, values: Tensor, y: Tensor, shown: int, rates: Rates) -> None:
         """A NaN stands for a row that the step did not see, and `shown` is about the number that it did."""

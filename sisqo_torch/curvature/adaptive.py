@@ -30,20 +30,25 @@ class StepSizes(Part):
     last_gains: Tensor | None = kept(None, "parameters")  # what that step expected of the loss
     recent_gain: Tensor | None = kept(None, "parameters")
 
-    def model(self, here: Linearization, gradient: Tensor, Jt_y: Tensor, groups: Groups, measured: Units) -> Model:
+    def model(
+        self, linearization: Linearization, gradient: Tensor, Jt_y: Tensor, groups: Groups, measured: Units
+    ) -> Model:
         base = rated_variables(groups, measured.scale)
-        units, x = torch.ones_like(here.x) if measured.values is None else measured.values, base.in_units(here.x)
+        units, x = (
+            torch.ones_like(linearization.x) if measured.values is None else measured.values,
+            base.in_units(linearization.x),
+        )
         size, slope = x.norm(), (gradient * units).norm()
         per_slope = torch.where(slope > 0, units.square() / slope, 0.0)
-        rates = per_slope * torch.where(size > 0, self.FIRST_STEP * size.clamp_min(1), here.eps**0.5)
+        rates = per_slope * torch.where(size > 0, self.FIRST_STEP * size.clamp_min(1), linearization.eps**0.5)
         if self.rates is not None:
             rates = (self.rates * self._secant(gradient + Jt_y, groups)).where(self.rates > 0, rates)
-        self.rates = rates = rates.minimum(per_slope * longest_step(x, here.eps)).where(per_slope > 0, rates)
+        self.rates = rates = rates.minimum(per_slope * longest_step(x, linearization.eps)).where(per_slope > 0, rates)
         relative = torch.where(rates > 0, rates / units.square(), 0.0)
         typical = relative.max()
         weights = torch.where(rates > 0, relative / typical, 1.0).sqrt_()
         scale, own_units = (weights if each is None else weights * each for each in (base.scale, base.units))
-        t = (here.ranks.read(maxima=[typical])[0] or 1.0) * groups.lr
+        t = (linearization.ranks.read(maxima=[typical])[0] or 1.0) * groups.lr
         return Model(Variables(scale, None, own_units), Hessian(t))
 
     def _secant(self, gradient: Tensor, groups: Groups) -> Tensor | float:

@@ -29,23 +29,33 @@ class LBFGS(Part):
         return Model(variables._replace(mixing=root), Hessian(lr * gamma.item()), False)
 
     def learn(
-        self, here: Linearization, step: Tensor, gradients: tuple[Tensor, Tensor], y: Tensor, model: Model, lr: float
+        self,
+        linearization: Linearization,
+        step: Tensor,
+        gradients: tuple[Tensor, Tensor],
+        y: Tensor,
+        model: Model,
+        lr: float,
     ) -> None:
         """`gradients` are the loss's at both ends of the step, which was taken with `model`."""
         (scale, mixing, _), units = model.variables, 1.0 if model.variables.units is None else model.variables.units
-        with here.flat.visiting(here.x + step, here.x):
-            Jt_y = here.again().transpose(y).clone()
-        here.products += 1
-        change = gradients[1] - gradients[0] + (Jt_y - here.transpose(y))
+        with linearization.flat.visiting(linearization.x + step, linearization.x):
+            Jt_y = linearization.again().transpose(y).clone()
+        linearization.products += 1
+        change = gradients[1] - gradients[0] + (Jt_y - linearization.transpose(y))
         change = change if scale is None else change * (scale > 0)
         stated = step / units * (lr / model.hessian.t)
         if isinstance(mixing, LowRankRoot):
             stated = mixing._replace(weights=(1 + mixing.weights) ** -2 - 1)(stated)
         stated = stated / units
         flattest = (
-            (gradients[0] * units).norm() / longest_step(here.x / units, here.eps) * (step / units).square().sum()
+            (gradients[0] * units).norm()
+            / longest_step(linearization.x / units, linearization.eps)
+            * (step / units).square().sum()
         )
-        found, expected, least = here.ranks.read(maxima=[torch.dot(step, change), torch.dot(step, stated), flattest])
+        found, expected, least = linearization.ranks.read(
+            maxima=[torch.dot(step, change), torch.dot(step, stated), flattest]
+        )
         damped = self.LEAST_CURVATURE * expected
         if not (math.isfinite(found) and 0 < expected < math.inf and max(found, damped) > least):
             return

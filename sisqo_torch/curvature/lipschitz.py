@@ -19,7 +19,7 @@ class Lipschitz(NamedTuple):
 
     given_L: Constant
     given_Gamma: float | None
-    here: Linearization
+    linearization: Linearization
     gradient: Tensor
     gradient_after: Callable[[Tensor], Tensor]  # step ↦ g at its end, on the same minibatch
 
@@ -28,18 +28,18 @@ class Lipschitz(NamedTuple):
 
         Otherwise take finite differences of ∇f and J to a random nearby point, as the paper's experiments do.
         """
-        L, Gamma, here, x = self.given_L, self.given_Gamma, self.here, self.here.x
+        L, Gamma, linearization, x = self.given_L, self.given_Gamma, self.linearization, self.linearization.x
         if along_step or (L != "estimate" and Gamma is not None):
             return L, Gamma
-        generator = torch.Generator(x.device).manual_seed(here.seed)
+        generator = torch.Generator(x.device).manual_seed(linearization.seed)
         offset = torch.randn(x.shape, generator=generator, dtype=x.dtype, device=x.device)
-        distance = here.eps**0.25 * max(1.0, here.ranks.read(maxima=[x.norm()])[0] / len(x) ** 0.5)
+        distance = linearization.eps**0.25 * max(1.0, linearization.ranks.read(maxima=[x.norm()])[0] / len(x) ** 0.5)
         offset *= distance / offset.norm()
         # The nearby point may lie outside the functions' domain; then the step falls back on H and on its own trials.
         if L == "estimate":
             change = self.gradient_after(offset) - self.gradient
-            L = _if_finite(here.ranks.read(maxima=[change.norm() / distance])[0])
-        return L, _if_finite(_jacobian_change(here, offset) / distance) if Gamma is None else Gamma
+            L = _if_finite(linearization.ranks.read(maxima=[change.norm() / distance])[0])
+        return L, _if_finite(_jacobian_change(linearization, offset) / distance) if Gamma is None else Gamma
 
     def along(self, step: Tensor, straight: Tensor, square: float) -> float:
         """Return the L at which the quadratic bound meets the change in f, by the trapezoid rule.
@@ -48,27 +48,29 @@ class Lipschitz(NamedTuple):
         """
         g = self.gradient
         rise = torch.dot(self.gradient_after(step) - g, step) / 2 + torch.dot(g, step - straight)
-        lipschitz = 2 * self.here.ranks.read(maxima=[rise])[0] / square
+        lipschitz = 2 * self.linearization.ranks.read(maxima=[rise])[0] / square
         return lipschitz if math.isfinite(lipschitz) else math.nan
 
 
-def _jacobian_change(here: Linearization, offset: Tensor) -> float:
+def _jacobian_change(linearization: Linearization, offset: Tensor) -> float:
     """Estimate ‖J(x + offset) − J(x)‖ by power iteration."""
     tiny, v = torch.finfo(offset.dtype).tiny, offset
-    point = here.x + offset
-    with here.flat.visiting(point, here.x):
-        there = here.again()
+    point = linearization.x + offset
+    with linearization.flat.visiting(point, linearization.x):
+        there = linearization.again()
 
     def change(product: Callable[[Linearization, Tensor], Tensor], vector: Tensor) -> Tensor:
-        with here.flat.visiting(point, here.x):  # a graph reads the parameters as they are when it runs
+        with linearization.flat.visiting(
+            point, linearization.x
+        ):  # a graph reads the parameters as they are when it runs
             far = product(there, vector).clone()
-        return far.sub_(product(here, vector))
+        return far.sub_(product(linearization, vector))
 
     for _ in range(_POWER_ITERATIONS):
         w = change(Linearization.apply, v / v.norm().clamp_min(tiny))
-        v = change(Linearization.transpose, w / here.ranks.total(torch.dot(w, w)).sqrt().clamp_min(tiny))
-    here.products += there.products
-    return here.ranks.read(maxima=[v.norm()])[0]
+        v = change(Linearization.transpose, w / linearization.ranks.total(torch.dot(w, w)).sqrt().clamp_min(tiny))
+    linearization.products += there.products
+    return linearization.ranks.read(maxima=[v.norm()])[0]
 
 
 def _if_finite(value: float) -> float | None:

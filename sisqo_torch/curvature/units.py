@@ -38,22 +38,24 @@ class Units(Part):
         """The units, or `None` if all are 1."""
         return None if self.values is None else self.values.where(self.values > 0, 1.0)
 
-    def measure(self, here: Linearization, loss: Linearization | Tensor | None) -> None:
+    def measure(self, linearization: Linearization, loss: Linearization | Tensor | None) -> None:
         """`loss` is its gradient, or the residuals of a sum of squares."""
-        flat, layers = here.flat, in_layers(here.flat)
+        flat, layers = linearization.flat, in_layers(linearization.flat)
         if all(layers):
             return
         if isinstance(loss, Tensor):  # a parameter that has just found its best value has not lost its effect
             self.slopes = loss = _faded(self.slopes, loss.abs())
-        sizes = _faded(self.sizes, pooled(flat, here.x.square()).sqrt_())
-        effects = _relative_effects(here, loss, sizes if self.values is None else sizes.where(sizes > 0, self.values))
+        sizes = _faded(self.sizes, pooled(flat, linearization.x.square()).sqrt_())
+        effects = _relative_effects(
+            linearization, loss, sizes if self.values is None else sizes.where(sizes > 0, self.values)
+        )
         if self.values is None:  # what the first functions tell of the parameters at zero may make sense of the others
             known = sizes.where(sizes > 0, _reciprocal(effects))
-            effects = _relative_effects(here, loss, known, guess=True)
+            effects = _relative_effects(linearization, loss, known, guess=True)
         self.sizes, self.effects = sizes, (effects := _faded(self.effects, effects))
         by_effect = _reciprocal(effects)
         wanted = torch.where(sizes > 0, (_NOTICED * by_effect).maximum(sizes), by_effect)
-        for pieces in zip(*(vector.split(flat.sizes) for vector in (wanted, effects, here.x)), strict=True):
+        for pieces in zip(*(vector.split(flat.sizes) for vector in (wanted, effects, linearization.x)), strict=True):
             if 1 < len(pieces[0]) <= _MOST_ENTRIES:
                 _lift_the_alike(*pieces)
         units = wanted.minimum(self._most(wanted, sizes, isinstance(loss, Tensor)))
@@ -62,7 +64,7 @@ class Units(Part):
         for piece, is_layer in zip(units.split(flat.sizes), layers, strict=True):
             if is_layer:
                 piece.fill_(1)
-        self.values = here.ranks.common(units.masked_fill_(units < torch.finfo(units.dtype).tiny ** 0.4, 0))
+        self.values = linearization.ranks.common(units.masked_fill_(units < torch.finfo(units.dtype).tiny ** 0.4, 0))
 
     def _most(self, wanted: Tensor, sizes: Tensor, by_slope: bool) -> Tensor:
         """A slope at zero may be mere rounding, as with centred data. Such a unit starts near the least, and grows."""
@@ -107,13 +109,13 @@ def _lift_the_alike(units: Tensor, effects: Tensor, x: Tensor) -> None:
 
 
 def _relative_effects(
-    here: Linearization, loss: Linearization | Tensor | None, sizes: Tensor, guess: bool = False
+    linearization: Linearization, loss: Linearization | Tensor | None, sizes: Tensor, guess: bool = False
 ) -> Tensor:
     """How fast each parameter changes the loss and the rows, each over what a move by `sizes` does to it.
 
     With `guess`, a loss that no such move changes counts too, in a scale that the steps will have to find.
     """
-    generator = torch.Generator(sizes.device).manual_seed(here.seed)
+    generator = torch.Generator(sizes.device).manual_seed(linearization.seed)
 
     def draws(like: Tensor) -> Tensor:
         return like.new_empty(_PROBES, len(like)).normal_(std=_PROBES**-0.5, generator=generator)
@@ -122,15 +124,15 @@ def _relative_effects(
         return torch.stack([rows.transpose(w) for w in draws(weights).mul_(weights)]).square_().sum(0)
 
     moves, squares, of_limits = draws(sizes).mul_(sizes), torch.zeros_like(sizes), torch.zeros_like(sizes)
-    if here.row_count:
-        spans = torch.stack([here.c, *map(here.apply, moves)]).norm(dim=0)
-        if (limits := here.limits) is None:
-            squares += of_rows(here, _reciprocal(spans))
+    if linearization.row_count:
+        spans = torch.stack([linearization.c, *map(linearization.apply, moves)]).norm(dim=0)
+        if (limits := linearization.limits) is None:
+            squares += of_rows(linearization, _reciprocal(spans))
         else:  # the way to a limit is a length too
-            gaps = torch.minimum(limits.upper - here.values, here.values - limits.lower)
+            gaps = torch.minimum(limits.upper - linearization.values, linearization.values - limits.lower)
             weights = _reciprocal(spans.maximum(gaps.abs()))
-            squares += of_rows(here, weights * limits.equal)
-            of_limits = of_rows(here, weights * ~limits.equal)
+            squares += of_rows(linearization, weights * limits.equal)
+            of_limits = of_rows(linearization, weights * ~limits.equal)
     if isinstance(loss, Linearization):
         span = loss.ranks.total(torch.stack([loss.c, *map(loss.apply, moves)]).square().sum()).sqrt()
         squares += of_rows(loss, _reciprocal(span).expand_as(loss.c))
@@ -139,7 +141,7 @@ def _relative_effects(
         span = span.where(span > 0, loss.norm() if guess else 0.0)
         squares += (loss * _reciprocal(span)).square_()
     squares = squares.where(squares > 0, of_limits)  # a parameter that rests on a limit at zero is not small by nature
-    return pooled(here.flat, squares.nan_to_num_(0.0, 0.0)).sqrt_()
+    return pooled(linearization.flat, squares.nan_to_num_(0.0, 0.0)).sqrt_()
 
 
 def _reciprocal(values: Tensor) -> Tensor:

@@ -12,7 +12,7 @@ from sisqo_torch.derivatives.shape import LINEAR, nodes, operation
 _ROW_BY_ROW = {*LINEAR, "Abs", "Pow", "Slice", "Where"}
 
 
-class Force(torch.autograd.Function):
+class MultiplierTerm(torch.autograd.Function):
     """Zero, with the gradient y. Its backward pass tells `notify` the factor that the loop has put on the loss."""
 
     @staticmethod

@@ -95,7 +95,7 @@ def _coloured(pairs: Tensor, point_count: int, like: Tensor, most: int) -> list[
         return None
     colours, assigned = [], torch.tensor(numbers, device=like.device)
     for number in range(max(numbers) + 1):
-        owners, here = points.new_full((point_count,), -1), assigned[rows] == number
-        owners[points[here]] = rows[here]
+        owners, at_point = points.new_full((point_count,), -1), assigned[rows] == number
+        owners[points[at_point]] = rows[at_point]
         colours.append(Colour((assigned == number).to(like.dtype), owners))
     return colours

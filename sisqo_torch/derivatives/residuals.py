@@ -56,12 +56,12 @@ class Residuals:
         if not self._checked:
             check_same_batch(Linearization(self._rows, flat, ranks, seed, x=x))
             self._checked = True
-        here = Linearization(self._rows, flat, ranks, seed, x=x, check=check)
-        here.trust_factors()
-        Violations(here)  # names a tensor that is not finite, at the next read
-        if not here.row_count:
+        linearization = Linearization(self._rows, flat, ranks, seed, x=x, check=check)
+        linearization.trust_factors()
+        Violations(linearization)  # names a tensor that is not finite, at the next read
+        if not linearization.row_count:
             raise ValueError("The closure returned no residuals.")
-        return here
+        return linearization
 
     def update_buffers(self) -> None:
         """Run the closure once outside its isolation, if it has modules such as BatchNorm that keep statistics."""

@@ -89,15 +89,17 @@ class Alerts(Part):
         return kind, _MESSAGES[kind].format(label=label("" if name == "constraint" else name), **figures)
 
     def _count(self, report: Report, signs: Signs) -> None:
-        scaled, here = signs.scaled, signs.scaled.linearization
+        scaled, linearization = signs.scaled, signs.scaled.linearization
         # A network near feasibility gains little per step too, so a small violation must be all but stationary.
         stuck = scaled.is_violated and signs.predicted_norm > (1 - (1e-2 if scaled.is_far else 1e-6)) * scaled.c_norm
-        stuck = (stuck and here.has_exact_rows) or signs.estimates_are_far  # their models promise progress regardless
+        stuck = (
+            stuck and linearization.has_exact_rows
+        ) or signs.estimates_are_far  # their models promise progress regardless
         if report.violation < 0.9 * self.least_violation or not self.stalled_steps:
             self.least_violation, self.stalled_steps = report.violation, int(stuck)
         else:
             self.stalled_steps = max(self.stalled_steps + (1 if stuck else -3), 0)
-        far = scaled.is_far and not here.estimates and not signs.changes.keep_coming
+        far = scaled.is_far and not linearization.estimates and not signs.changes.keep_coming
         if far and self.far_steps and report.violation > 0.9 * self.far_violation:
             self.far_steps += 1
         else:
@@ -108,9 +110,9 @@ class Alerts(Part):
         self.strict_steps += 1
 
     def _finding(self, report: Report, signs: Signs) -> tuple[str, str] | None:
-        given, scaled, changes, here = set(self.given), signs.scaled, signs.changes, signs.scaled.linearization
+        given, scaled, changes, linearization = set(self.given), signs.scaled, signs.changes, signs.scaled.linearization
         if changes.are_noise and "noisy" not in given:
-            return "noisy", _noisiest(here, changes)
+            return "noisy", _noisiest(linearization, changes)
         if report.gentle_start:
             return ("loose", "") if signs.decay < self.SPENT and scaled.is_violated and "loose" not in given else None
         if not given & _EXPLAIN_A_STALL and (found := self._cause_of_violation(report, signs)):
@@ -124,11 +126,11 @@ class Alerts(Part):
         return None
 
     def _cause_of_violation(self, report: Report, signs: Signs) -> tuple[str, str] | None:
-        here, changes = signs.scaled.linearization, signs.changes
+        linearization, changes = signs.scaled.linearization, signs.changes
         if self.strict_steps == self.LOOK_AT_SHAPES:
-            if name := _named(here, lambda block: _must_vanish(block) and block.shape().is_squares):
+            if name := _named(linearization, lambda block: _must_vanish(block) and block.shape().is_squares):
                 return "degenerate", name
-            if name := _named(here, lambda block: _must_vanish(block) and block.shape().is_norm):
+            if name := _named(linearization, lambda block: _must_vanish(block) and block.shape().is_norm):
                 return "kink", name
         is_stalled = self.stalled_steps >= self.STALLED_STEPS and not changes.futile
         is_unmet = self.far_steps >= self.UNMET_STEPS and "unmet" not in self.given
@@ -138,7 +140,7 @@ class Alerts(Part):
             def is_worst_with_kinks(block: Block) -> bool:
                 return any((leaf.name or "constraint") == worst for leaf in block.leaves) and block.shape().has_kinks
 
-            if _named(here, is_worst_with_kinks):
+            if _named(linearization, is_worst_with_kinks):
                 return "kink", worst
         if (
             is_stalled
@@ -152,15 +154,17 @@ def _must_vanish(block: Block) -> bool:
     return not getattr(block.function.declaration, "has_limits", False)
 
 
-def _named(here: Linearization, holds: Callable[[Block], bool]) -> str | None:
+def _named(linearization: Linearization, holds: Callable[[Block], bool]) -> str | None:
     """The name of a constraint for which it holds, if it does for one on any rank."""
-    with here.ranks.together():
-        names = [block.function.name or "constraint" for block in here.exact_blocks if holds(block)]
-    return next(iter(names), "constraint") if here.ranks.agree(bool(names))[0] else None
+    with linearization.ranks.together():
+        names = [block.function.name or "constraint" for block in linearization.exact_blocks if holds(block)]
+    return next(iter(names), "constraint") if linearization.ranks.agree(bool(names))[0] else None
 
 
-def _noisiest(here: Linearization, changes: Changes) -> str:
-    if changes.jump is None or not here.leaves:
+def _noisiest(linearization: Linearization, changes: Changes) -> str:
+    if changes.jump is None or not linearization.leaves:
         return "constraint"
-    sizes = [largest(piece).item() for piece in changes.jump.split_with_sizes([leaf.size for leaf in here.leaves])]
-    return here.leaves[sizes.index(max(sizes))].name or "constraint"
+    sizes = [
+        largest(piece).item() for piece in changes.jump.split_with_sizes([leaf.size for leaf in linearization.leaves])
+    ]
+    return linearization.leaves[sizes.index(max(sizes))].name or "constraint"

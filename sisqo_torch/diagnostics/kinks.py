@@ -24,19 +24,26 @@ class Kinks(Part):
 
     crossings: int = kept(0, "rows")
 
-    def watch(self, here: Linearization, y: Tensor, step: Tensor | None, report: Report, converges: bool) -> None:
+    def watch(
+        self, linearization: Linearization, y: Tensor, step: Tensor | None, report: Report, converges: bool
+    ) -> None:
         """`converges` says that the method is to reach the optimum itself, and not just its neighbourhood."""
         if not report.active_rows or report.step % self.INTERVAL:
             return
-        with here.ranks.together():
-            norms = [(b, rows) for b, rows in here.spans() if isinstance(b, Block) and b.shape().is_piecewise_norm]
+        with linearization.ranks.together():
+            norms = [
+                (b, rows) for b, rows in linearization.spans() if isinstance(b, Block) and b.shape().is_piecewise_norm
+            ]
             names = [
                 block.function.name
                 for block, rows in norms
                 if y[rows].any()
-                and (report.outcome == "blocked" or self._is_crossed(block, y[rows], here.c[rows], step, converges))
+                and (
+                    report.outcome == "blocked"
+                    or self._is_crossed(block, y[rows], linearization.c[rows], step, converges)
+                )
             ]
-        self.crossings = self.crossings + 1 if here.ranks.agree(bool(names))[0] else max(self.crossings - 1, 0)
+        self.crossings = self.crossings + 1 if linearization.ranks.agree(bool(names))[0] else max(self.crossings - 1, 0)
         if self.crossings >= self.CROSSINGS:
             raise ValueError(
                 f"{label(names[0] if names else '')} limits a sum or a maximum of absolute values, and the steps keep "

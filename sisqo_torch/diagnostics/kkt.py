@@ -62,40 +62,50 @@ def kkt_error(
         if not gradient.isfinite().all():
             raise ValueError("The gradient is not finite (NaN or inf).")
         with flat.visiting(x, x):
-            here = linearize_outside_a_step(rows, flat, connect(distributed, process_group, flat.device), 0, _BATCHES)
-            with explaining(here):
-                feasibility = max(Violations(here).largest, (here.x - x).abs().max().item())
-                return feasibility, (_stationarity if here.limits is None else _projected_gradient)(here, gradient)
+            linearization = linearize_outside_a_step(
+                rows, flat, connect(distributed, process_group, flat.device), 0, _BATCHES
+            )
+            with explaining(linearization):
+                feasibility = max(Violations(linearization).largest, (linearization.x - x).abs().max().item())
+                return feasibility, (_stationarity if linearization.limits is None else _projected_gradient)(
+                    linearization, gradient
+                )
 
 
-def _projected_gradient(here: Linearization, gradient: Tensor) -> float:
-    options, route, zero = Options(normal_tolerance=here.eps**0.75), Route(), torch.zeros_like(here.c)
-    needs = Needs("dense" if _is_small(here) else "matrix_free", "auto", options, is_diagonal=False)
-    jacobian, _ = route.jacobian(here, Variables(), (), torch.ones_like(zero), needs)  # any row may hold the gradient
-    scaled = Scaled(here, jacobian, route.row_scale, here.row_count, gradient, zero, target=here.c)
-    effort = Effort(20 * here.row_count, direct_faces=_MOST_FACES, iterative_faces=_MOST_FACES)
+def _projected_gradient(linearization: Linearization, gradient: Tensor) -> float:
+    options, route, zero = Options(normal_tolerance=linearization.eps**0.75), Route(), torch.zeros_like(linearization.c)
+    needs = Needs("dense" if _is_small(linearization) else "matrix_free", "auto", options, is_diagonal=False)
+    jacobian, _ = route.jacobian(
+        linearization, Variables(), (), torch.ones_like(zero), needs
+    )  # any row may hold the gradient
+    scaled = Scaled(
+        linearization, jacobian, route.row_scale, linearization.row_count, gradient, zero, target=linearization.c
+    )
+    effort = Effort(20 * linearization.row_count, direct_faces=_MOST_FACES, iterative_faces=_MOST_FACES)
     program = QuadraticProgram(scaled, needs, effort, solvable_damping(jacobian.dtype) / 100)
     found = program.normal_step(Hessian(1.0), math.inf)
     return _largest(found.face.whole(whole_solve(found.problem, options).d))
 
 
-def _is_small(here: Linearization) -> bool:
+def _is_small(linearization: Linearization) -> bool:
     return (
-        not here.ranks.sharded
-        and 0 < here.row_count <= _MOST_DENSE_ROWS
-        and here.row_count * len(here.x) <= _MOST_DENSE_ENTRIES
+        not linearization.ranks.sharded
+        and 0 < linearization.row_count <= _MOST_DENSE_ROWS
+        and linearization.row_count * len(linearization.x) <= _MOST_DENSE_ENTRIES
     )
 
 
-def _stationarity(here: Linearization, gradient: Tensor) -> float:
-    rows = here.row_count
-    if _is_small(here):
-        jacobian = here.dense()
+def _stationarity(linearization: Linearization, gradient: Tensor) -> float:
+    rows = linearization.row_count
+    if _is_small(linearization):
+        jacobian = linearization.dense()
         if not jacobian.isfinite().all():
             raise NotFinite
         gradient = dense_remainder(jacobian, gradient)
     elif rows:
-        gradient = iterative_remainder(here.apply, here.transpose, gradient, 20 * rows, here.ranks)
+        gradient = iterative_remainder(
+            linearization.apply, linearization.transpose, gradient, 20 * rows, linearization.ranks
+        )
     return _largest(gradient)
 
 

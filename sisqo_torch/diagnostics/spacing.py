@@ -20,18 +20,18 @@ _LOOSE = 40.0  # times a residual's freedom, both as distances in the parameters
 
 def sparse_points(scaled: Scaled, damping: float, relative_shift: float) -> tuple[str, str] | None:
     """Return any warning. `scaled` is a Gauss–Newton step's, whose JJᵀ is the rows' covariance under that fit."""
-    here, gram = scaled.linearization, scaled.jacobian.gram
-    if gram is None or here.limits is not None:
+    linearization, gram = scaled.linearization, scaled.jacobian.gram
+    if gram is None or linearization.limits is not None:
         return None
     left = torch.cholesky_inverse(gram.factor(damping)).diagonal().reciprocal()
     freedom, row = (left / relative_shift).sqrt_().mul_(left < _PREDICTED**2 * gram.matrix.diagonal()).max(0)
-    most, index = here.ranks.read(maxima=[freedom, row.to(freedom)])
+    most, index = linearization.ranks.read(maxima=[freedom, row.to(freedom)])
     if not most > _LOOSE:
         return None
-    firsts = [0, *itertools.accumulate(leaf.size for leaf in here.leaves)]
+    firsts = [0, *itertools.accumulate(leaf.size for leaf in linearization.leaves)]
     place = bisect.bisect(firsts, index) - 1
+    name, entry = label(linearization.leaves[place].name), round(index) - firsts[place]
     return "sparse points", (
-        f"{label(here.leaves[place].name)} has too few points near its entry {round(index) - firsts[place]}. The "
-        "solution is much less certain between them than the residuals make it elsewhere, which will limit its "
-        "accuracy. Add points there."
+        f"{name} has too few points near its entry {entry}. The solution is much less certain between them than the "
+        "residuals make it elsewhere, which will limit its accuracy. Add points there."
     )

@@ -27,19 +27,20 @@ class Backtracking:
 
     def __init__(self, solution: Solution) -> None:
         scaled, d, direction, share = solution.scaled, solution.d, solution.direction, solution.violated_share
-        here, measures = scaled.linearization, direction.measures
+        linearization, measures = scaled.linearization, direction.measures
         self._solution, self._step = solution, (step := scaled.to_step(d))
-        row_bound = here.x.new_ones(()) if scaled.row_scale is None else largest(scaled.row_scale)
+        row_bound = linearization.x.new_ones(()) if scaled.row_scale is None else largest(scaled.row_scale)
         squares = [torch.dot(step, step), torch.dot(d, d), torch.dot(d, solution.hessian(d))]
-        overlap, dd, scaled_dd, dHd, change, self._row_bound = here.ranks.read(
-            [torch.dot(scaled.c, direction.vectors.linearized)], [*squares, largest(here.x + step - here.x), row_bound]
+        overlap, dd, scaled_dd, dHd, change, self._row_bound = linearization.ranks.read(
+            [torch.dot(scaled.c, direction.vectors.linearized)],
+            [*squares, largest(linearization.x + step - linearization.x), row_bound],
         )
         if not math.isfinite(dd + dHd):
             raise NotFinite
         self.measures = measures._replace(c_norm=scaled.c_norm, linear_norm=share * measures.linear_norm)
         if solution.face.offset is not None:
-            gradient = scaled.b - here.ranks.total(scaled.jacobian.products.local_transpose(scaled.y))
-            self.measures = self.measures._replace(gv=here.ranks.read(maxima=[gradient @ d])[0] - measures.gu)
+            gradient = scaled.b - linearization.ranks.total(scaled.jacobian.products.local_transpose(scaled.y))
+            self.measures = self.measures._replace(gv=linearization.ranks.read(maxima=[gradient @ d])[0] - measures.gu)
         self.is_singular, self._is_mostly_normal = False, scaled_dd > 2 * measures.uu
         self._dHd = max(dHd + direction.hessian_shift * dd, 0.0)
         # At a solution, d is what slight damping lets through the constraints, and following it would only undo c = 0.

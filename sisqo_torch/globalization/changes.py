@@ -55,19 +55,19 @@ class Changes(Part):
     def are_noise(self) -> bool:
         return self.futile >= self.NOISY_STEPS
 
-    def compare(self, here: Linearization) -> Reading | None:
+    def compare(self, linearization: Linearization) -> Reading | None:
         """Ask for how far c is from the last trial, and for its noise where that matters."""
-        if self.last_trial is None or not here.has_exact_rows:
+        if self.last_trial is None or not linearization.has_exact_rows:
             return None
-        gaps = [self._scaled(here.values - self.last_trial[1])]
+        gaps = [self._scaled(linearization.values - self.last_trial[1])]
         if self.noise:
-            gaps.append(self._scaled(here.value_at(here.x) - here.values))
-        return here.ranks.request(maxima=[gap.norm() for gap in gaps])
+            gaps.append(self._scaled(linearization.value_at(linearization.x) - linearization.values))
+        return linearization.ranks.request(maxima=[gap.norm() for gap in gaps])
 
     def _scaled(self, rows: Tensor) -> Tensor:
         return rows if self.last_trial is None or self.last_trial[2] is None else rows.mul_(self.last_trial[2])
 
-    def confirm(self, here: Linearization, compared: Reading | None, step: int) -> bool:
+    def confirm(self, linearization: Linearization, compared: Reading | None, step: int) -> bool:
         """Count a change if there was one. Return whether it is news, so that the last y and J must be dropped."""
         if compared is None:
             return False
@@ -75,16 +75,18 @@ class Changes(Part):
         if repeated:
             self.noise = max(self.FADING * self.noise, min(self.ROUNDING * self.noise, *repeated))
         was_expected = self.keep_coming
-        return gap > self.tolerances[1] and self._has_changed(here, step) and not was_expected
+        return gap > self.tolerances[1] and self._has_changed(linearization, step) and not was_expected
 
-    def _has_changed(self, here: Linearization, step: int) -> bool:
+    def _has_changed(self, linearization: Linearization, step: int) -> bool:
         assert self.last_trial is not None
         point, values, scale = self.last_trial
-        change = here.value_at(point) - values
+        change = linearization.value_at(point) - values
         jump = self._scaled(change.clone())
         last = torch.zeros_like(jump) if self.jump is None else self.jump
-        noisy = jump if here.limits is None else jump * self._may_be_noise(here)
-        square, overlap, last_square, size = here.ranks.read([jump @ jump, jump @ last, last @ last, noisy @ noisy])
+        noisy = jump if linearization.limits is None else jump * self._may_be_noise(linearization)
+        square, overlap, last_square, size = linearization.ranks.read(
+            [jump @ jump, jump @ last, last @ last, noisy @ noisy]
+        )
         if not self.tolerances[0] ** 2 < square < math.inf:
             return False
         has_dropped = self.ROUNDING**2 * square < last_square
@@ -92,9 +94,9 @@ class Changes(Part):
             self.jump = jump
             return False
         if has_dropped or not self.keep_coming or step % RECHECK_EVERY == 0:
-            rounding = jump * here.rounding_in(change, scale)
+            rounding = jump * linearization.rounding_in(change, scale)
             jump = jump - rounding
-            square, rounding_square = here.ranks.read([jump @ jump, rounding @ rounding])
+            square, rounding_square = linearization.ranks.read([jump @ jump, rounding @ rounding])
             self.noise = max(self.noise, math.sqrt(rounding_square))
             if square <= self.tolerances[0] ** 2:
                 return False
@@ -116,29 +118,37 @@ class Changes(Part):
         """The part of a violation that the changes do not account for."""
         return max(c_norm - self.EXPLAINED * max(self.size, self.latest), 0.0)
 
-    def target(self, here: Linearization, decay: float) -> Tensor | None:
+    def target(self, linearization: Linearization, decay: float) -> Tensor | None:
         """Return the part of noisy rows that this step is not to chase. `decay` is the learning rate over its peak."""
         if not (self.keep_coming and self.are_noise):
             return None
-        gaps = here.c if here.limits is None else here.limits.gaps(here.values) * self._may_be_noise(here)
+        gaps = (
+            linearization.c
+            if linearization.limits is None
+            else linearization.limits.gaps(linearization.values) * self._may_be_noise(linearization)
+        )
         rest = gaps * (1 - self.NOISY_SHARE * decay)
-        return rest if self.jump is None else rest.mul_(self.jump.abs() > self.tolerances[0] / here.row_count**0.5)
+        return (
+            rest
+            if self.jump is None
+            else rest.mul_(self.jump.abs() > self.tolerances[0] / linearization.row_count**0.5)
+        )
 
-    def _may_be_noise(self, here: Linearization) -> Tensor:
+    def _may_be_noise(self, linearization: Linearization) -> Tensor:
         """Many inequalities in one function are taken for points, and a few for statistics of a batch.
 
         The values at points differ from draw to draw however well they are met.
         """
-        assert here.limits is not None
-        marks = here.limits.equal
-        for block, rows in here.spans():
+        assert linearization.limits is not None
+        marks = linearization.limits.equal
+        for block, rows in linearization.spans():
             marks[rows] |= len(block.c) < self.MANY_ROWS
         return marks
 
     def learn(self, solution: Solution, move: Move, is_strict: bool) -> None:
         """`is_strict` says that no gentle start is holding the constraints back."""
         scaled, c_norm = solution.scaled, solution.problem.data.c_norm
-        here, noise = scaled.linearization, max(scaled.noise, self.noise)
+        linearization, noise = scaled.linearization, max(scaled.noise, self.noise)
         self.last_norm, self.noise = c_norm, self.noise if self.noise > scaled.rounding else 0.0
         self.frequency, self.peak = self.frequency * self.FADING, max(self.peak, self.size)
         size = min(self.size, self.EXPLAINED * self.latest)  # Gauss–Newton outruns the mean
@@ -148,14 +158,16 @@ class Changes(Part):
             evidence = 1.0 if solution.normal.predicted_norm < c_norm / 2 else self.WEAK_EVIDENCE * is_strict
             self.futile = min(self.futile + evidence, 10 * self.NOISY_STEPS)
         self.is_fresh = False
-        if not here.has_exact_rows:
+        if not linearization.has_exact_rows:
             return
         scale = scaled.row_scale
-        if here.estimates:  # they are meant to change
+        if linearization.estimates:  # they are meant to change
             scale = scaled.times_row_scale(
-                torch.cat([torch.full_like(b.c, b not in here.estimates) for b in here.blocks])
+                torch.cat([torch.full_like(b.c, b not in linearization.estimates) for b in linearization.blocks])
             )
-        point, values = move.evaluation or (here.x, here.values)
+        point, values = move.evaluation or (linearization.x, linearization.values)
         self.last_trial = point, values, None if scale is None else scale.to(values.dtype)
-        reach = 2 if here.limits is None else math.sqrt(4 + here.row_count)  # a correction moves idle rows as well
+        reach = (
+            2 if linearization.limits is None else math.sqrt(4 + linearization.row_count)
+        )  # a correction moves idle rows as well
         self.tolerances = self.ROUNDING * noise, self.ROUNDING * noise + reach * move.error * move.corrected

@@ -62,60 +62,64 @@ class Continuation(Part):
         fall = self.LAST_DAMPING / self.FIRST_DAMPING
         return self.FIRST_DAMPING * fall**self.progress if self.progress < _GONE else 0.0
 
-    def weights(self, here: Linearization) -> Tensor | None:
+    def weights(self, linearization: Linearization) -> Tensor | None:
         """Shorter rows are damped more, which lets one μ ease some constraints and hold the others."""
         if not self.strict:
             return None
         return torch.cat(
-            [torch.full_like(b.c, 1 if b.function.name in self.strict else 1 / self.LEAD) for b in here.blocks]
+            [torch.full_like(b.c, 1 if b.function.name in self.strict else 1 / self.LEAD) for b in linearization.blocks]
         )
 
     def decide(self, scaled: Scaled, step: int, eases: bool) -> bool:
         """Look at the rows at their first solve, and again if many join. Return whether to pose the step anew."""
-        here = scaled.linearization
-        if self.eases or here.row_count <= 2 * self.rows:
+        linearization = scaled.linearization
+        if self.eases or linearization.row_count <= 2 * self.rows:
             return False
-        may_ease, self.rows = eases and (step == 1 or self.rows > 0), here.row_count
-        if here.row_count <= self.FEW_ROWS or not here.has_exact_rows:
+        may_ease, self.rows = eases and (step == 1 or self.rows > 0), linearization.row_count
+        if linearization.row_count <= self.FEW_ROWS or not linearization.has_exact_rows:
             return False
         self.overlap = self._overlaps(scaled, slice(None))
-        equal = torch.ones_like(here.c) if here.limits is None else here.limits.equal
-        (equalities,) = here.ranks.read([equal.sum()])
-        self.has_equation = equalities > max(self.FEW_ROWS, here.row_count / 4)
-        starts_at_zero = self.overlap and equalities > self.FEW_ROWS and self._starts_at_zero(here)
+        equal = torch.ones_like(linearization.c) if linearization.limits is None else linearization.limits.equal
+        (equalities,) = linearization.ranks.read([equal.sum()])
+        self.has_equation = equalities > max(self.FEW_ROWS, linearization.row_count / 4)
+        starts_at_zero = self.overlap and equalities > self.FEW_ROWS and self._starts_at_zero(linearization)
         if may_ease and self.overlap and (scaled.is_far or starts_at_zero):
             self.eases, self.steps, self.progress, self.scheduled = True, 0, 0.0, 0.0
-            if len(here.blocks) > 1 and not here.ranks.sharded:
-                spans = here.spans()
+            if len(linearization.blocks) > 1 and not linearization.ranks.sharded:
+                spans = linearization.spans()
                 strict = [b.function.name for b, rows in spans if not self._traps(scaled, rows, starts_at_zero)]
                 self.strict = tuple(strict) if len(strict) < len(spans) else ()
         return self.overlap
 
     def _traps(self, scaled: Scaled, rows: slice, starts_at_zero: bool) -> bool:
-        here, count = scaled.linearization, rows.stop - rows.start
+        linearization, count = scaled.linearization, rows.stop - rows.start
         if count <= self.FEW_ROWS:
             return False
-        is_equation = here.scalar(1) if here.limits is None else here.limits.equal[rows].any()
-        norm, equal = here.ranks.read(maxima=[scaled.c[rows].norm(), is_equation])
-        is_far = norm > scaled.FAR * scaled.x_norm * math.sqrt(count / len(here.x))
+        is_equation = (
+            linearization.scalar(1) if linearization.limits is None else linearization.limits.equal[rows].any()
+        )
+        norm, equal = linearization.ranks.read(maxima=[scaled.c[rows].norm(), is_equation])
+        is_far = norm > scaled.FAR * scaled.x_norm * math.sqrt(count / len(linearization.x))
         return (is_far or (starts_at_zero and bool(equal))) and self._overlaps(scaled, rows)
 
     def _overlaps(self, scaled: Scaled, rows: slice) -> bool:
         """By a few power iterations on JᵀJ."""
-        here, jacobian, mask = scaled.linearization, scaled.jacobian.products, torch.zeros_like(scaled.c)
+        linearization, jacobian, mask = scaled.linearization, scaled.jacobian.products, torch.zeros_like(scaled.c)
         mask[rows] = 1
-        v = torch.empty_like(scaled.b).normal_(generator=torch.Generator(mask.device).manual_seed(here.seed))
+        v = torch.empty_like(scaled.b).normal_(generator=torch.Generator(mask.device).manual_seed(linearization.seed))
         for _ in range(4):
-            v = here.ranks.total(jacobian.local_transpose(mask * jacobian.apply(v / v.norm())))
-        return here.ranks.read(maxima=[v.norm()])[0] > self.OVERLAP**2
+            v = linearization.ranks.total(jacobian.local_transpose(mask * jacobian.apply(v / v.norm())))
+        return linearization.ranks.read(maxima=[v.norm()])[0] > self.OVERLAP**2
 
-    def _starts_at_zero(self, here: Linearization) -> bool:
+    def _starts_at_zero(self, linearization: Linearization) -> bool:
         """A network with a layer of zeros meets a homogeneous equation already, in the one way that is not wanted."""
-        sizes = [tensor.detach().abs().mean().to(here.x) for tensor in here.flat.tensors if tensor.ndim > 1]
+        sizes = [
+            tensor.detach().abs().mean().to(linearization.x) for tensor in linearization.flat.tensors if tensor.ndim > 1
+        ]
         if len(sizes) < 2:
             return False
         least, most = torch.stack(sizes).aminmax()
-        return bool(here.ranks.read(maxima=[least < self.ZERO * most])[0])
+        return bool(linearization.ranks.read(maxima=[least < self.ZERO * most])[0])
 
     def advance(self, decay: float, conflict: float, most_steps: int) -> float:
         """Return a factor on the learning rate. `decay` is that over its peak, and `conflict` a `Conflict.share`."""

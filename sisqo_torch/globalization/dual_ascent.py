@@ -37,38 +37,40 @@ class DualAscent(Part):
         gains = violation < self.PROGRESS * self.violation or not (violation and self.violation)
         self.violation, self.stalled_steps = (violation, 0) if gains else (self.violation, self.stalled_steps + 1)
 
-    def multipliers(self, here: Linearization) -> Means:
-        return Means.started(here.c) if self.means is None else Means(**self.means)
+    def multipliers(self, linearization: Linearization) -> Means:
+        return Means.started(linearization.c) if self.means is None else Means(**self.means)
 
-    def Jt_y(self, here: Linearization) -> Tensor:
-        return self.multipliers(here).y @ _batch_jacobian(here)
+    def Jt_y(self, linearization: Linearization) -> Tensor:
+        return self.multipliers(linearization).y @ _batch_jacobian(linearization)
 
     def learn(
-        self, here: Linearization, gradient: Tensor, step: Tensor, metric: Tensor, rates: Rates, count: int
+        self, linearization: Linearization, gradient: Tensor, step: Tensor, metric: Tensor, rates: Rates, count: int
     ) -> None:
         """Adam took that `step` on that Lagrangian `gradient`, with an H that is proportional to `metric`."""
-        means, limits = self.multipliers(here), _limits(here)
+        means, limits = self.multipliers(linearization), _limits(linearization)
         if measures := self.means is None or count % self.INTERVAL == 0:
             probe, root = (
-                means.probe(here.values, limits, slice(None)) @ _batch_jacobian(here),
+                means.probe(linearization.values, limits, slice(None)) @ _batch_jacobian(linearization),
                 (metric * rates.lr).where(metric > 0, torch.inf).sqrt(),
             )
             along, whole, length = (
                 vector.norm()[None] for vector in (probe / root, gradient / root, (step * root).nan_to_num_(0.0))
             )
             means.measure(along, whole, step_per_gradient(length, whole, rates))
-        means.update(here.values, limits, rates, measures)
+        means.update(linearization.values, limits, rates, measures)
         self.means = vars(means)
 
-    def unmet(self, here: Linearization) -> Tensor:
-        means = self.multipliers(here)
-        unmet, self.means = means.unmet(_limits(here), 0.0), vars(means)
+    def unmet(self, linearization: Linearization) -> Tensor:
+        means = self.multipliers(linearization)
+        unmet, self.means = means.unmet(_limits(linearization), 0.0), vars(means)
         return unmet
 
 
-def _limits(here: Linearization) -> Limits:
-    return here.limits or Limits(*2 * [torch.zeros_like(here.c)])
+def _limits(linearization: Linearization) -> Limits:
+    return linearization.limits or Limits(*2 * [torch.zeros_like(linearization.c)])
 
 
-def _batch_jacobian(here: Linearization) -> Tensor:
-    return torch.cat([b.jacobian if b.batch_error is None else b.jacobian + b.batch_error for b in here.estimates])
+def _batch_jacobian(linearization: Linearization) -> Tensor:
+    return torch.cat(
+        [b.jacobian if b.batch_error is None else b.jacobian + b.batch_error for b in linearization.estimates]
+    )

@@ -30,32 +30,39 @@ class PointPool(Part):
     FIRST_ROWS, GROWTH = 256, 1.4
     FRESH, LIFETIME = 3, 16  # points that join the pool at each step, for each one in a batch, and steps that they stay
     PATIENCE = 1.6  # the span of `Averaging` at which more points take its place
+    CHANGED = 5.0  # standard errors
     SETTLED = 3.0  # the constraints' weight from which that may happen
 
     points: Tensor | None = kept(None, "dtype")
     scores: Tensor | None = kept(None, "dtype")
     count: int = 0  # of a batch's points
     has_warned: bool = False  # of a constraint's sparse points
-    per_point: int = 0  # residuals
-    points_last: tuple[bool, ...] = ()  # for each tensor of residuals, whether the points are its fastest index
+    widths: tuple[int, ...] = ()  # for each tensor of residuals, its values at one point,
+    points_last: tuple[bool, ...] = ()  # and whether the points are its fastest index
 
     def batch(
-        self, collocation: Collocation, function: ConstraintFunction, here: Linearization, ranks: Ranks
+        self, collocation: Collocation, function: ConstraintFunction, linearization: Linearization, ranks: Ranks
     ) -> Callable[[], Tensor]:
         """Refresh the pool, and return a closure for this rank's part of a batch, weighted to keep the loss.
 
         `function` keeps the evaluations from leaving a trace, and `ranks` are those that share the residuals.
         """
-        device, seed = here.x.device, _SEED + here.seed + (here.stream << 32) + here.stream
+        device, seed = (
+            linearization.x.device,
+            _SEED + linearization.seed + (linearization.stream << 32) + linearization.stream,
+        )
         random = RandomState(device, seed * ranks.size + ranks.rank)
         with ranks.together(), function.named:
             if self.points is None:
                 function.isolated(random, lambda: self._find_layout(collocation))
-                self.count = self.count or max(math.ceil(self.FIRST_ROWS / self.per_point), ranks.size)
+                self.count = self.count or max(math.ceil(self.FIRST_ROWS / sum(self.widths)), ranks.size)
             share = math.ceil(self.FRESH * self.count / ranks.size)
             points, squares = function.isolated(random, lambda: self._scored(collocation, share))
         # Every rank keeps the whole pool, so that any one's checkpoint holds it.
-        self._add(ranks.stacked(points), ranks.stacked(squares.to(here.x)))
+        points, squares = ranks.stacked(points), ranks.stacked(squares.to(linearization.x))
+        if self._is_from_elsewhere(points, ranks):
+            self.points = self.scores = None
+        self._add(points, squares)
         assert self.points is not None and self.scores is not None
         chosen, weights = systematic_sample(self.scores, self.count, torch.Generator(device).manual_seed(seed))
         own, scale = slice(ranks.rank, None, ranks.size), math.sqrt(self.count / len(self.points))
@@ -67,6 +74,16 @@ class PointPool(Part):
         points = collocation.draw(count)
         parts = [self._by_point(collocation, part).detach().square().sum(1) for part in points.split(self.count)]
         return points, torch.cat(parts)
+
+    def _is_from_elsewhere(self, fresh: Tensor, ranks: Ranks) -> bool:
+        """Whether the sampler has changed, as for a new time window: a two-sample test of the first two moments."""
+        if self.points is None or self.points.shape[1:] != fresh.shape[1:]:
+            return True
+        pair = [as_real(each.to(fresh.device)).reshape(len(each), -1).to(self.scores) for each in (self.points, fresh)]
+        pair = [each - pair[1].mean(0) for each in pair]
+        (old_variance, old), (variance, new) = (torch.var_mean(torch.cat([x, x * x], 1), 0) for x in pair)
+        error = ((old_variance + variance) / len(fresh)).sqrt_()
+        return bool(ranks.read(maxima=[((old - new).abs() > self.CHANGED * error).any().to(old)])[0])
 
     def _add(self, points: Tensor, squares: Tensor) -> None:
         """A score is relative to its own draw, since all residuals fall as the run goes on."""
@@ -92,9 +109,11 @@ class PointPool(Part):
 
     def _by_point(self, collocation: Collocation, points: Tensor) -> Tensor:
         """Return a row of residuals for each point."""
+        if _widths(tensors := self._tensors(collocation, points), len(points)) != self.widths:  # other equations
+            self._find_layout(collocation)
         columns = [
             as_real(tensor.reshape(-1, len(points)).T if is_last else tensor).reshape(len(points), -1)
-            for tensor, is_last in zip(self._tensors(collocation, points), self.points_last, strict=True)
+            for tensor, is_last in zip(tensors, self.points_last, strict=True)
         ]
         return columns[0] if len(columns) == 1 else torch.cat(columns, 1)
 
@@ -109,13 +128,17 @@ class PointPool(Part):
             )
             for a, b in zip(plain, rolled, strict=True)
         )
-        if not (per_point := sum(as_real(tensor).numel() for tensor in plain) // count):
+        self.widths = _widths(plain, count)
+        if not sum(self.widths):
             raise ValueError("The closure returned no residuals.")
-        self.per_point = per_point
 
     def learn(self, span: float, most_rows: int) -> bool:
         """Return whether the batches have grown, which is done in place of averaging steps over a longer `span`."""
-        count = min(math.ceil(self.GROWTH * self.count), most_rows // self.per_point)
+        count = min(math.ceil(self.GROWTH * self.count), most_rows // sum(self.widths))
         if has_grown := span > self.PATIENCE and count > self.count:
             self.count = count
         return has_grown
+
+
+def _widths(tensors: list[Tensor], points: int) -> tuple[int, ...]:
+    return tuple(as_real(tensor).numel() // points for tensor in tensors)

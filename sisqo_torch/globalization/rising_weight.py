@@ -47,12 +47,14 @@ class RisingWeight(Part):
     @staticmethod
     def measure(scaled: Scaled) -> Reading:
         """Ask for the trace of JJᵀ, or for an estimate of it, and for the number of rows that it covers."""
-        here, gram = scaled.linearization, scaled.jacobian.gram
+        linearization, gram = scaled.linearization, scaled.jacobian.gram
         if gram is not None:
-            return here.ranks.request(maxima=[gram.matrix.trace(), here.scalar(len(gram.matrix))])
+            return linearization.ranks.request(maxima=[gram.matrix.trace(), linearization.scalar(len(gram.matrix))])
         signs = torch.ones_like(scaled.c).bernoulli_(generator=torch.Generator(scaled.c.device)).mul_(2).sub_(1)
-        image = here.ranks.total(scaled.jacobian.products.local_transpose(signs))
-        return here.ranks.request(maxima=[torch.dot(image, image), here.scalar(here.row_count)])
+        image = linearization.ranks.total(scaled.jacobian.products.local_transpose(signs))
+        return linearization.ranks.request(
+            maxima=[torch.dot(image, image), linearization.scalar(linearization.row_count)]
+        )
 
     def learn(
         self, solution: Solution, verdict: Verdict, measured: Reading, shift: Shift, asked: float, is_averaged: bool

@@ -56,9 +56,9 @@ class Steering(Part):
         return gains and found.length <= self.reach + 2 * lossless.length
 
     def learn(self, scaled: Scaled, move: Move, beta: float) -> None:
-        here = scaled.linearization
-        if here.limits is not None and move.step is not None:
-            length = here.ranks.read(maxima=[scaled.jacobian.variables.in_units(move.step).norm()])[0] / beta
+        linearization = scaled.linearization
+        if linearization.limits is not None and move.step is not None:
+            length = linearization.ranks.read(maxima=[scaled.jacobian.variables.in_units(move.step).norm()])[0] / beta
             self.reach = self.REACH * (length if move.size.alpha < beta / 2 else max(self.reach, length))
 
 

@@ -32,16 +32,16 @@ class Estimates:
     MOST_SHARE = 0.2  # of a violation per step. No trial point checks these rows, so the next batches must have a say
     LEAST_SHARE = 0.01  # a row that creeps follows the mean of some two hundred estimates
 
-    def __init__(self, here: Linearization) -> None:
-        self._here, self._spans = here, here.estimated_spans()
-        self._moves = [longest_moves(block.jacobian, here.x) for block in here.estimates]
+    def __init__(self, linearization: Linearization) -> None:
+        self._linearization, self._spans = linearization, linearization.estimated_spans()
+        self._moves = [longest_moves(block.jacobian, linearization.x) for block in linearization.estimates]
         columns = [
-            here.join([block.c for block in here.estimates]),
-            here.join([block.variance for block in here.estimates]),
-            here.join([here.c[rows] for _, rows in self._spans]),
-            here.join(self._moves),
+            linearization.join([block.c for block in linearization.estimates]),
+            linearization.join([block.variance for block in linearization.estimates]),
+            linearization.join([linearization.c[rows] for _, rows in self._spans]),
+            linearization.join(self._moves),
         ]
-        self._reading, self._count = here.ranks.request(maxima=columns if self._spans else ()), len(columns[0])
+        self._reading, self._count = linearization.ranks.request(maxima=columns if self._spans else ()), len(columns[0])
 
     def _column(self, index: int) -> list[float]:
         return self._reading.values[index * self._count : (index + 1) * self._count]
@@ -53,7 +53,7 @@ class Estimates:
 
     def described(self) -> dict[str, dict[str, tuple[float, ...]]]:
         """The report's fields."""
-        leaves = [leaf for block in self._here.estimates for leaf in block.leaves]
+        leaves = [leaf for block in self._linearization.estimates for leaf in block.leaves]
         columns = {"estimates": iter(self._column(0)), "standard_errors": map(math.sqrt, self._column(1))}
         return {
             field: {leaf.name or "constraint": tuple(islice(column, leaf.size)) for leaf in leaves}
@@ -67,12 +67,12 @@ class Estimates:
         way is shorter than that error and than the estimate's own, the row creeps. It does so from either side: a row
         that used up its room at once would settle at the outer edge of its noise.
         """
-        if not (here := self._here).estimates:
+        if not (linearization := self._linearization).estimates:
             return others
-        target = torch.zeros_like(here.c) if others is None else others.clone()
-        gaps = here.values if here.limits is None else here.limits.gaps(here.values)
+        target = torch.zeros_like(linearization.c) if others is None else others.clone()
+        gaps = linearization.values if linearization.limits is None else linearization.limits.gaps(linearization.values)
         for (block, rows), moves in zip(self._spans, self._moves, strict=True):
-            gap, most = gaps[rows], moves.masked_fill(here.c[rows] == 0, math.inf)
+            gap, most = gaps[rows], moves.masked_fill(linearization.c[rows] == 0, math.inf)
             doubt = (_SURE**2 * block.variance).clamp_max_((_SURE / 2 * block.variance_per_move) ** 2)
             certainty = doubt.div_(gap.square()).add_(1).pow_(-2).nan_to_num_(0.0)
             share = certainty.mul_(self.MOST_SHARE / beta).add_(self.LEAST_SHARE / beta).clamp_max_(1)
@@ -133,23 +133,27 @@ class Tracking(Part):
         block.variance_per_move, block.batch_error = values.variance_per_move, batch_error
         return block
 
-    def unbiased(self, here: Linearization, Jt_y: Tensor) -> Tensor:
+    def unbiased(self, linearization: Linearization, Jt_y: Tensor) -> Tensor:
         """Put the batch's own Jacobian behind the part of y that is older than the estimates' errors.
 
         The mean of Jᵀy is then that of the true J, however far the estimate lags.
         """
-        for block, rows in here.estimated_spans():
+        for block, rows in linearization.estimated_spans():
             if block.batch_error is not None and self.mean_y is not None:
-                Jt_y = Jt_y + here.ranks.total(self.mean_y[rows] @ block.batch_error)
+                Jt_y = Jt_y + linearization.ranks.total(self.mean_y[rows] @ block.batch_error)
         return Jt_y
 
-    def learn(self, here: Linearization, y: Tensor, step: int, decay: float) -> None:
+    def learn(self, linearization: Linearization, y: Tensor, step: int, decay: float) -> None:
         """Average the estimated rows' multipliers. Short steps count for less."""
-        last, self.mean_y = self.mean_y, y.clone() if here.estimates else None
+        last, self.mean_y = self.mean_y, y.clone() if linearization.estimates else None
         if last is None or self.mean_y is None:
             return
         rate = max(self.MULTIPLIER_RATE * decay, 1 / step)
-        gaps = here.c if here.limits is None else here.limits.gaps(here.values) - here.c
-        for block, rows in here.estimated_spans():
+        gaps = (
+            linearization.c
+            if linearization.limits is None
+            else linearization.limits.gaps(linearization.values) - linearization.c
+        )
+        for block, rows in linearization.estimated_spans():
             in_play = (y[rows] != 0) | (gaps[rows].square() <= _SURE**2 * block.variance)
             torch.mul(last[rows].lerp(y[rows], rate), in_play, out=self.mean_y[rows])

@@ -47,8 +47,8 @@ class Move(NamedTuple):
 
 def evaluated(solution: NormalSolution, step: Tensor, alpha: float) -> tuple[Evaluation, Tensor]:
     """Return the constraints after `step`, which is the share α of the whole, and the scaled c there."""
-    here = solution.scaled.linearization
-    values = here.value_at(point := here.flat.inside(here.x + step))
+    linearization = solution.scaled.linearization
+    values = linearization.value_at(point := linearization.flat.inside(linearization.x + step))
     return Evaluation(point, values), solution.face.residual(values, alpha)
 
 

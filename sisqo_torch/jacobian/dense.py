@@ -17,12 +17,12 @@ from sisqo_torch.state import Part
 FEW_ROWS = 16
 
 
-def dense_bytes(here: Linearization, rows: int) -> int:
+def dense_bytes(linearization: Linearization, rows: int) -> int:
     """The peak, at a refresh: the old J stays until the step commits, and the new one is first formed in pieces.
 
     Besides, there are the solves' vectors in float64, and JJᵀ with its factors and their workspace.
     """
-    return (16 + 2 * here.x.itemsize) * rows * len(here.x) + 48 * len(here.x) + 56 * rows**2
+    return (16 + 2 * linearization.x.itemsize) * rows * len(linearization.x) + 48 * len(linearization.x) + 56 * rows**2
 
 
 @dataclass
@@ -38,14 +38,14 @@ class Dense(Part):
 
     def refresh(
         self,
-        here: Linearization,
+        linearization: Linearization,
         variables: Variables,
         working: WorkingRows,
         scale_rows: Callable[[Tensor], Tensor | None],
         measures_mixed_rows: bool,
     ) -> None:
-        rows = self._chosen(here, variables, working)
-        matrix = here.dense(rows).to(widest_dtype(here.x.device))
+        rows = self._chosen(linearization, variables, working)
+        matrix = linearization.dense(rows).to(widest_dtype(linearization.x.device))
         matrix = matrix if variables.scale is None else matrix.mul_(variables.scale)
         mixed = matrix if variables.mixing is None else variables.mixing.transposed(matrix)
         norms, matrix = (mixed if measures_mixed_rows else matrix).norm(dim=1), mixed
@@ -59,27 +59,29 @@ class Dense(Part):
         self.matrix = matrix if row_scale is None else matrix * row_scale[:, None]
         self.rows, self.column_scale, self.gram = None, variables.scale, None
 
-    def _chosen(self, here: Linearization, variables: Variables, working: WorkingRows) -> Tensor | None:
+    def _chosen(self, linearization: Linearization, variables: Variables, working: WorkingRows) -> Tensor | None:
         """Without factors each row costs a backward pass, so fewer are kept."""
-        if here.limits is None or working.mask is None or len(here.c) <= FEW_ROWS:
+        if linearization.limits is None or working.mask is None or len(linearization.c) <= FEW_ROWS:
             return None
-        factored = here.factor()
-        count = min(working.capacity, len(here.c) if factored else 2 * working.size + FEW_ROWS)
-        if count == len(here.c):
+        factored = linearization.factor()
+        count = min(working.capacity, len(linearization.c) if factored else 2 * working.size + FEW_ROWS)
+        if count == len(linearization.c):
             return None
         if factored:
-            self.lengths = row_sizes(here, variables.scale)
-        elif self.lengths is None or abs(here.seed - self.lengths_step) >= self.LENGTHS_LIFETIME:
-            generator = torch.Generator(here.x.device).manual_seed(here.seed)
-            self.lengths = ScaledProducts(here, variables, None).mean_squares(self.PROBES, generator).sqrt_()
-            self.lengths_step = here.seed
-        room = torch.minimum(here.limits.upper - here.values, here.values - here.limits.lower)
+            self.lengths = row_sizes(linearization, variables.scale)
+        elif self.lengths is None or abs(linearization.seed - self.lengths_step) >= self.LENGTHS_LIFETIME:
+            generator = torch.Generator(linearization.x.device).manual_seed(linearization.seed)
+            self.lengths = ScaledProducts(linearization, variables, None).mean_squares(self.PROBES, generator).sqrt_()
+            self.lengths_step = linearization.seed
+        room = torch.minimum(
+            linearization.limits.upper - linearization.values, linearization.values - linearization.limits.lower
+        )
         distances = (room / self.lengths).nan_to_num_(0.0).masked_fill_(working.mask, -math.inf)
-        return here.ranks.common(distances.topk(count, largest=False).indices.sort().values)
+        return linearization.ranks.common(distances.topk(count, largest=False).indices.sort().values)
 
-    def jacobian(self, here: Linearization, variables: Variables, with_gram: bool) -> ScaledJacobian:
+    def jacobian(self, linearization: Linearization, variables: Variables, with_gram: bool) -> ScaledJacobian:
         assert (matrix := self.matrix) is not None
-        products = Matrix(matrix) if self.rows is None else KeptRows(matrix, self.rows, len(here.c))
+        products = Matrix(matrix) if self.rows is None else KeptRows(matrix, self.rows, len(linearization.c))
         found = ScaledJacobian(products, variables._replace(scale=self.column_scale), matrix.dtype)
         if not with_gram:
             return found

@@ -52,34 +52,38 @@ class MatrixFree(Part):
     def sketch(
         self, jacobian: ScaledProducts, working: WorkingRows, generator: torch.Generator, damping: float, budget: int
     ) -> None:
-        here = jacobian.linearization
-        self.size = size = min(self._wanted_size(here, damping), self._affordable_size(here, budget))
+        linearization = jacobian.linearization
+        self.size = size = min(self._wanted_size(linearization, damping), self._affordable_size(linearization, budget))
         self.eigenpairs = None
         if size < 2 * self.OVERSAMPLING:
             return
-        columns = here.c.new_empty(size, len(here.c))
+        columns = linearization.c.new_empty(size, len(linearization.c))
         for column in columns:
             torch.mul(jacobian.probe(generator), size**-0.5, out=column)
         columns = columns if working.mask is None else columns.mul_(working.mask)
-        if not math.isfinite(here.ranks.read([columns.sum()])[0]):
+        if not math.isfinite(linearization.ranks.read([columns.sum()])[0]):
             raise NotFinite
-        spectrum = leading_eigenpairs(columns.T, min(size // self.OVERSAMPLING, here.row_count), here.ranks)
-        least, most = here.ranks.read(maxima=[spectrum.values[0], spectrum.values[-1]])
+        spectrum = leading_eigenpairs(
+            columns.T, min(size // self.OVERSAMPLING, linearization.row_count), linearization.ranks
+        )
+        least, most = linearization.ranks.read(maxima=[spectrum.values[0], spectrum.values[-1]])
         self.eigenpairs = (spectrum.vectors, spectrum.values) if most > self.FLAT * least else None
 
-    def _wanted_size(self, here: Linearization, damping: float) -> int:
+    def _wanted_size(self, linearization: Linearization, damping: float) -> int:
         """Grow until the eigenvalues reach down to the damping."""
         if self.eigenpairs is None:
             return max(self.size, _LEAST_SIZE)
         values = self.eigenpairs[1]
-        (count,) = here.ranks.read(maxima=[(values > damping / self.FLAT).sum()])
+        (count,) = linearization.ranks.read(maxima=[(values > damping / self.FLAT).sum()])
         return 2 * self.size if count == len(values) else self.OVERSAMPLING * int(count) + _LEAST_SIZE
 
-    def _affordable_size(self, here: Linearization, budget: int) -> int:
+    def _affordable_size(self, linearization: Linearization, budget: int) -> int:
         """Size s takes C, the old and the new eigenvectors in float64, and 32s² bytes to factor CᵀC."""
-        rows = here.row_count / (here.ranks.size if here.ranks.sharded else 1)
-        linear = rows * (here.x.itemsize + 16 / self.OVERSAMPLING)
-        return min(int((math.sqrt(linear**2 + 128 * budget) - linear) / 64), self.OVERSAMPLING * here.row_count)
+        rows = linearization.row_count / (linearization.ranks.size if linearization.ranks.sharded else 1)
+        linear = rows * (linearization.x.itemsize + 16 / self.OVERSAMPLING)
+        return min(
+            int((math.sqrt(linear**2 + 128 * budget) - linear) / 64), self.OVERSAMPLING * linearization.row_count
+        )
 
     def learn(self, iterations: int, limit: int | None) -> None:
         self.wasted += max(iterations - min(self.FREE_ITERATIONS, limit or self.FREE_ITERATIONS), 0)

@@ -80,20 +80,25 @@ class Route(Part):
     matrix_free: MatrixFree = part(MatrixFree, *CACHED)
 
     def jacobian(
-        self, here: Linearization, variables: Variables, rates: tuple[float, ...], sides: Tensor | None, needs: Needs
+        self,
+        linearization: Linearization,
+        variables: Variables,
+        rates: tuple[float, ...],
+        sides: Tensor | None,
+        needs: Needs,
     ) -> tuple[ScaledJacobian, Survey]:
         """`rates` are the groups' relative ones, and `sides` the last step's active set."""
-        working, counts = self._working_rows(here, sides)
-        form, options, rank = self._choose(here, working, needs), needs.options, []
+        working, counts = self._working_rows(linearization, sides)
+        form, options, rank = self._choose(linearization, working, needs), needs.options, []
         variables = variables if form is None else variables._replace(scale=form.fitted(variables.scale))
         if self.name == "matrix_free":
-            here.prepare_apply()
-        if here.row_count and self._is_due(working, rates, needs):
-            self._refresh(here, variables, working, needs)
+            linearization.prepare_apply()
+        if linearization.row_count and self._is_due(working, rates, needs):
+            self._refresh(linearization, variables, working, needs)
             self.age, self.rates = 0, rates
-        exact = ScaledProducts(here, variables, self.row_scale)
+        exact = ScaledProducts(linearization, variables, self.row_scale)
         if self.name == "dense":
-            jacobian = self.dense.jacobian(here, variables, options.fast_solves)
+            jacobian = self.dense.jacobian(linearization, variables, options.fast_solves)
             if working.mask is not None and self.dense.rows is not None:
                 counts.append(working.mask.index_fill(0, self.dense.rows, False).sum())
         elif form is not None:
@@ -105,42 +110,46 @@ class Route(Part):
             jacobian = ScaledJacobian(
                 products,
                 variables,
-                here.x.dtype if needs.rows is None else needs.rows[0].dtype,
+                linearization.x.dtype if needs.rows is None else needs.rows[0].dtype,
                 sketch=sketch and Spectrum(*sketch),
             )
-        request = here.ranks.request
-        return jacobian, Survey(working, request(maxima=here.doubt()), request(counts), request(rank))
+        request = linearization.ranks.request
+        return jacobian, Survey(working, request(maxima=linearization.doubt()), request(counts), request(rank))
 
-    def _working_rows(self, here: Linearization, sides: Tensor | None) -> tuple[WorkingRows, list[Tensor]]:
-        m = here.row_count
-        if here.limits is None or (m <= FEW_ROWS and self.name == "dense"):
+    def _working_rows(self, linearization: Linearization, sides: Tensor | None) -> tuple[WorkingRows, list[Tensor]]:
+        m = linearization.row_count
+        if linearization.limits is None or (m <= FEW_ROWS and self.name == "dense"):
             return WorkingRows(None, m, m), []
-        equal = here.limits.equal
-        mask = equal | (here.c != 0)
-        mask = here.ranks.common(mask if sides is None else mask | (sides[: len(mask)] != 0))
+        equal = linearization.limits.equal
+        mask = equal | (linearization.c != 0)
+        mask = linearization.ranks.common(mask if sides is None else mask | (sides[: len(mask)] != 0))
         counts = [equal.sum(), mask.sum()]
-        equalities, count = self.counts or map(round, here.ranks.read(counts))
+        equalities, count = self.counts or map(round, linearization.ranks.read(counts))
         capacity = equalities + max(self.CAPACITY_PER_ROW * (count - equalities), self.LEAST_CAPACITY)
         return WorkingRows(mask, count, min(capacity, m)), counts
 
-    def _choose(self, here: Linearization, working: WorkingRows, needs: Needs) -> SampleForm | None:
+    def _choose(self, linearization: Linearization, working: WorkingRows, needs: Needs) -> SampleForm | None:
         """Set `name`. If that is the sampled route, return the form of its sample."""
         options, m, form = needs.options, working.capacity, None
-        is_dense, needed = needs.jacobian == "dense", 0 if needs.rows else dense_bytes(here, m)
+        is_dense, needed = needs.jacobian == "dense", 0 if needs.rows else dense_bytes(linearization, m)
         if is_dense and needed > max(options.memory_budget, self.MOST_DENSE_BYTES):
             raise ValueError(
                 f'With {m} rows, jacobian="dense" would take {needed / 2**30:.0f} GiB. Pass jacobian="matrix_free" or '
                 '"auto", or raise Options.memory_budget above that if you have the memory.'
             )
-        if m and needs.jacobian == "auto" and needs.preconditions and not here.ranks.sharded:
+        if m and needs.jacobian == "auto" and needs.preconditions and not linearization.ranks.sharded:
             fits = needs.rows is not None or (m <= self.MOST_DENSE_ROWS and needed <= options.memory_budget)
-            is_dense = fits and (self.name == "dense" or needs.is_factored or self._dense_pays(here, m, needs.reuse))
-        if not (m and is_dense) and options.fast_solves and here.factor():
+            is_dense = fits and (
+                self.name == "dense" or needs.is_factored or self._dense_pays(linearization, m, needs.reuse)
+            )
+        if not (m and is_dense) and options.fast_solves and linearization.factor():
             suits = needs.preconditions and needs.is_diagonal and options.damping
             if suits and (needs.overlap or self.name == "sampled_rows" or self.matrix_free.is_slow):
-                form = sample_form(here, needs.is_rough)
+                form = sample_form(linearization, needs.is_rough)
                 form = (
-                    form if self.sampled.affordable(here, form, options.memory_budget) >= min(m, LEAST_ROWS) else None
+                    form
+                    if self.sampled.affordable(linearization, form, options.memory_budget) >= min(m, LEAST_ROWS)
+                    else None
                 )
         name: Name = "dense" if m and is_dense else "matrix_free" if form is None else "sampled_rows"
         if name != self.name:
@@ -148,13 +157,13 @@ class Route(Part):
             self.name = name
         return form
 
-    def _dense_pays(self, here: Linearization, m: int, reuse: int) -> bool:
+    def _dense_pays(self, linearization: Linearization, m: int, reuse: int) -> bool:
         """It does if the solves are slow, or if it is cheap. A large one that takes a pass for each row is not."""
         products = m / min(reuse, m)
         if self.name == "matrix_free" and 2 * self.iterations >= max(products, self.CHEAP_PRODUCTS):
             return True
-        is_small = m <= self.CHEAP_PRODUCTS or m * len(here.x) <= self.CHEAP_ENTRIES
-        return products <= self.CHEAP_PRODUCTS and (is_small or here.comes_in_factors())
+        is_small = m <= self.CHEAP_PRODUCTS or m * len(linearization.x) <= self.CHEAP_ENTRIES
+        return products <= self.CHEAP_PRODUCTS and (is_small or linearization.comes_in_factors())
 
     def _is_due(self, working: WorkingRows, rates: tuple[float, ...], needs: Needs) -> bool:
         is_close = partial(math.isclose, rel_tol=self.RATE_CHANGE)
@@ -168,43 +177,45 @@ class Route(Part):
             lifetime = 0 if needs.preconditions and self.matrix_free.is_slow else self.matrix_free.lifetime
         return self.age >= lifetime or not all(map(is_close, self.rates, rates))
 
-    def _refresh(self, here: Linearization, variables: Variables, working: WorkingRows, needs: Needs) -> None:
+    def _refresh(self, linearization: Linearization, variables: Variables, working: WorkingRows, needs: Needs) -> None:
         options, free = needs.options, self.matrix_free
-        scale_rows = partial(self._scale_rows, here=here, variables=variables, needs=needs)
+        scale_rows = partial(self._scale_rows, linearization=linearization, variables=variables, needs=needs)
         if needs.rows is not None:
             self.dense.adopt(needs.rows[0], scale_rows(needs.rows[1]), variables)
         elif self.name == "dense":
-            self.dense.refresh(here, variables, working, scale_rows, not needs.is_factored)
+            self.dense.refresh(linearization, variables, working, scale_rows, not needs.is_factored)
         elif self.name == "sampled_rows":
-            scale_rows(row_sizes(here, variables.scale))
+            scale_rows(row_sizes(linearization, variables.scale))
         else:
-            generator = torch.Generator(here.x.device).manual_seed(here.seed)
+            generator = torch.Generator(linearization.x.device).manual_seed(linearization.seed)
             if options.row_scaling or options.damping:
                 measured = Variables(variables.scale) if needs.is_factored else variables
-                scale_rows(free.measure_rows(ScaledProducts(here, measured, None), generator))
+                scale_rows(free.measure_rows(ScaledProducts(linearization, measured, None), generator))
             if needs.preconditions and (free.is_slow or free.eigenpairs is not None):
-                exact = ScaledProducts(here, variables, self.row_scale)
+                exact = ScaledProducts(linearization, variables, self.row_scale)
                 free.sketch(exact, working, generator, self.damping, options.memory_budget)
             free.wasted = 0
 
-    def _scale_rows(self, norms: Tensor, here: Linearization, variables: Variables, needs: Needs) -> Tensor | None:
+    def _scale_rows(
+        self, norms: Tensor, linearization: Linearization, variables: Variables, needs: Needs
+    ) -> Tensor | None:
         if needs.options.row_scaling:
-            scale = row_scaling.each_to_unit_length(norms, here, variables.in_units(here.x))
+            scale = row_scaling.each_to_unit_length(norms, linearization, variables.in_units(linearization.x))
             if needs.resists_growth and self.name == "sampled_rows":
-                scale = row_scaling.near_the_median(norms, scale, here)
+                scale = row_scaling.near_the_median(norms, scale, linearization)
             elif needs.resists_growth:
-                scale, self.first_lengths = row_scaling.halfway(norms, scale, self.first_lengths, here)
+                scale, self.first_lengths = row_scaling.halfway(norms, scale, self.first_lengths, linearization)
         elif needs.options.damping:
-            scale = row_scaling.by_one_factor(norms, here).repeat(len(norms))
+            scale = row_scaling.by_one_factor(norms, linearization).repeat(len(norms))
         else:
             return None
         self.row_scale = scale if needs.weights is None else scale * needs.weights
         return self.row_scale
 
-    def confirm(self, here: Linearization, survey: Survey, drift: float) -> bool:
+    def confirm(self, linearization: Linearization, survey: Survey, drift: float) -> bool:
         """Whether that J may serve. If not, the next one is formed anew. `drift` is its error in Jᵀy over ‖y‖."""
         if is_wrong := any(survey.faults.values):
-            here.distrust_factors()
+            linearization.distrust_factors()
             self.forget("route")
         elif survey.rank.values:
             (self.sampled.rank,) = survey.rank.values

@@ -22,10 +22,10 @@ _MOST_BOUNDS = 32  # each variable that is held costs a product with the factors
 
 
 class SampleForm:
-    def __init__(self, here: Linearization, wide: dict[int, Outer]) -> None:
+    def __init__(self, linearization: Linearization, wide: dict[int, Outer]) -> None:
         """`wide` holds, by their first columns, the weights that stay in factors. Without any, it is a matrix."""
-        self._here, self.wide = here, wide
-        self.row_entries = self.pair_cost = len(here.x)  # to hold one row, and to multiply two
+        self._linearization, self.wide = linearization, wide
+        self.row_entries = self.pair_cost = len(linearization.x)  # to hold one row, and to multiply two
         for part in wide.values():
             self.row_entries += part.terms * sum(part.shape) - part.size
             self.pair_cost += part.terms**2 * sum(part.shape) - part.size
@@ -43,13 +43,15 @@ class SampleForm:
         self, chosen: Tensor, weights: Tensor, first: int, count: int, scale: Tensor | None
     ) -> tuple[Rows, Tensor]:
         """Return all ranks' `count` rows, in the dtype of `weights`, and the lower triangle of their Gram matrix."""
-        here, ranks = self._here, self._here.ranks
+        linearization, ranks = self._linearization, self._linearization.ranks
         if self.wide:
-            blocks = [self.scaled(block, scale) for block in factors_of_rows(here, chosen, weights) if block.shape[0]]
+            blocks = [
+                self.scaled(block, scale) for block in factors_of_rows(linearization, chosen, weights) if block.shape[0]
+            ]
             rows = Stacked(blocks, weights.dtype)
             return rows, rows.lower_gram(weights.new_zeros(count, count))
-        matrix = weights.new_zeros(count, len(here.x))
-        write_rows(here, chosen, weights, matrix[first : first + len(chosen)])
+        matrix = weights.new_zeros(count, len(linearization.x))
+        write_rows(linearization, chosen, weights, matrix[first : first + len(chosen)])
         matrix = ranks.total(matrix if scale is None else matrix.mul_(scale))
         share = matrix.tensor_split(ranks.size, 1)[ranks.rank] if ranks.sharded else matrix
         return Matrix(matrix), ranks.total(lower_gram(share))
@@ -101,12 +103,12 @@ class Stacked(NamedTuple):
         return zeros
 
 
-def sample_form(here: Linearization, rough_scale: bool) -> SampleForm:
+def sample_form(linearization: Linearization, rough_scale: bool) -> SampleForm:
     """`rough_scale` says that a nearby scale of the variables serves as well as the given one."""
-    box = here.flat.box
-    if not rough_scale or here.ranks.sharded or (box is not None and len(box.places) > _MOST_BOUNDS):
-        return SampleForm(here, {})
-    return SampleForm(here, wide_weights(here.factors))
+    box = linearization.flat.box
+    if not rough_scale or linearization.ranks.sharded or (box is not None and len(box.places) > _MOST_BOUNDS):
+        return SampleForm(linearization, {})
+    return SampleForm(linearization, wide_weights(linearization.factors))
 
 
 def wide_weights(blocks: list[Factors]) -> dict[int, Outer]:

@@ -36,36 +36,49 @@ class SampledRows(Part):
     scores: Tensor | None = None
     rank: float = LEAST_ROWS  # their sum, as last read
 
-    def affordable(self, here: Linearization, form: SampleForm, budget: int) -> int:
+    def affordable(self, linearization: Linearization, form: SampleForm, budget: int) -> int:
         """The most rows of a sample: in float64, each with a row of the Gram matrix and its workspace."""
-        cheap = self.ROWS_PER_ROOT * math.sqrt(here.row_count * len(here.x) / form.pair_cost)
-        wanted = min(max(cheap, self.AFFORDABLE_ROWS), here.row_count)
+        cheap = self.ROWS_PER_ROOT * math.sqrt(linearization.row_count * len(linearization.x) / form.pair_cost)
+        wanted = min(max(cheap, self.AFFORDABLE_ROWS), linearization.row_count)
         return int(min(wanted, 0.9 * budget / (8 * form.row_entries + 40 * wanted)))
 
     def jacobian(
         self, exact: ScaledProducts, form: SampleForm, working: WorkingRows, damping: float, budget: int
     ) -> tuple[ScaledJacobian, Tensor]:
         """Draw this step's sample, and update the scores for the last `damping`. Also return this shard's `rank`."""
-        here, variables, row_scale = exact
-        ranks, wide = here.ranks, widest_dtype(here.x.device)
-        generator = torch.Generator(here.x.device).manual_seed(here.seed + ranks.sharded * (ranks.rank << 24))
-        size = min(max(self.OVERSAMPLING * self.rank, LEAST_ROWS), self.affordable(here, form, budget))
-        count = min(math.ceil(size * len(here.c) / here.row_count), len(here.c))
-        scores = torch.full_like(here.c, LEAST_ROWS / here.row_count) if self.scores is None else self.scores
+        linearization, variables, row_scale = exact
+        ranks, wide = linearization.ranks, widest_dtype(linearization.x.device)
+        generator = torch.Generator(linearization.x.device).manual_seed(
+            linearization.seed + ranks.sharded * (ranks.rank << 24)
+        )
+        size = min(max(self.OVERSAMPLING * self.rank, LEAST_ROWS), self.affordable(linearization, form, budget))
+        count = min(math.ceil(size * len(linearization.c) / linearization.row_count), len(linearization.c))
+        scores = (
+            torch.full_like(linearization.c, LEAST_ROWS / linearization.row_count)
+            if self.scores is None
+            else self.scores
+        )
         importance = 1.0 if working.mask is None else torch.where(working.mask, 1.0, self.IDLE_WEIGHT)
         even = self.EVEN_SHARE * max(self.rank, 1.0) / working.capacity
         chosen, weights = systematic_sample((scores + even).mul_(importance), count, generator)
-        chosen, weights = ranks.common(chosen), weights.to(wide if damping < self.NARROW_DAMPING else here.x.dtype)
+        chosen, weights = (
+            ranks.common(chosen),
+            weights.to(wide if damping < self.NARROW_DAMPING else linearization.x.dtype),
+        )
         first, total = ranks.place(count)
         factors = weights if row_scale is None else weights * row_scale[chosen].to(weights.dtype)
         rows, gram = form.sample(chosen, factors, first, total, variables.scale)
         sample = RowSample(rows, Gram.of(gram, dtype=wide), chosen, weights, first)
 
         if damping:
-            probe = torch.empty_like(here.x).normal_(generator=torch.Generator(here.x.device).manual_seed(here.seed))
+            probe = torch.empty_like(linearization.x).normal_(
+                generator=torch.Generator(linearization.x.device).manual_seed(linearization.seed)
+            )
             found = exact.apply(sample.filtered(probe, damping, root=True)[0]).square_().div_(damping).clamp_max_(1)
             self.scores = scores = found if self.scores is None else scores.lerp(found, self.SCORE_RATE)
         rank = (scores * importance).sum()
-        if total == here.row_count and not ranks.sharded:  # its own products are faster, and allow less damping
+        if (
+            total == linearization.row_count and not ranks.sharded
+        ):  # its own products are faster, and allow less damping
             return ScaledJacobian(rows, variables, gram.dtype, sample=sample), rank
-        return ScaledJacobian(exact, variables, here.x.dtype, sample=sample), rank
+        return ScaledJacobian(exact, variables, linearization.x.dtype, sample=sample), rank

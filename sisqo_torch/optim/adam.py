@@ -87,7 +87,7 @@ class SISQOAdam(ConstrainedOptimizer):
             )
 
     def _advance(self, state: AdamState, start: Iterate) -> Stepped:
-        here, groups, options, step = start.linearization, start.groups, self.options, state.schedule.steps
+        linearization, groups, options, step = start.linearization, start.groups, self.options, state.schedule.steps
         changes, easing, decay = state.changes, state.continuation, state.schedule.decay
         if (plain := self._plain_step(state, start)) is not None:
             return plain
@@ -101,24 +101,24 @@ class SISQOAdam(ConstrainedOptimizer):
             state.route.expire()
 
         # The quadratic model, posed again if its first read shows new rows, or rows that need easing.
-        compared = changes.compare(here)
+        compared = changes.compare(linearization)
         while True:
-            Jt_y = state.warm_start.Jt_y(here)
-            moments = Moments(start.entries, groups, start.gradient + state.tracking.unbiased(here, Jt_y))
-            model = state.metric.model(moments, here.x, state.schedule.peak if easing.overlap else None)
+            Jt_y = state.warm_start.Jt_y(linearization)
+            moments = Moments(start.entries, groups, start.gradient + state.tracking.unbiased(linearization, Jt_y))
+            model = state.metric.model(moments, linearization.x, state.schedule.peak if easing.overlap else None)
             t = model.rate * (boost * groups.lr)
-            read_t = here.ranks.request(maxima=[t])
+            read_t = linearization.ranks.request(maxima=[t])
             conflict = (
-                state.conflict.measure(start.gradient, Jt_y, here.ranks)
+                state.conflict.measure(start.gradient, Jt_y, linearization.ranks)
                 if easing.eases and easing.has_equation
                 else None
             )
             needs = self._needs._replace(reuse=options.jacobian_reuse, is_rough=True, resists_growth=True)
-            needs = needs._replace(overlap=easing.overlap, weights=easing.weights(here))
-            damping = partial(state.trust_region.first_damping, self._least_damping(state, here))
+            needs = needs._replace(overlap=easing.overlap, weights=easing.weights(linearization))
+            damping = partial(state.trust_region.first_damping, self._least_damping(state, linearization))
             anchor = max(state.warm_start.anchor, easing.least_damping)
             program = pose(state, start, needs, _EFFORT, model.variables, model.gradient, Jt_y, damping, t, anchor)
-            is_news, compared = changes.confirm(here, compared, step), None
+            is_news, compared = changes.confirm(linearization, compared, step), None
             if not (
                 is_news or (options.damping and easing.decide(program.scaled, step, options.gentle_start_steps > 0))
             ):
@@ -128,7 +128,7 @@ class SISQOAdam(ConstrainedOptimizer):
             raise NotFinite
 
         # The normal and tangential steps, and a trial point at their end.
-        scaled, radius, usual = program.scaled, math.inf, _FIRST_RADIUS * groups.lr * math.sqrt(len(here.x))
+        scaled, radius, usual = program.scaled, math.inf, _FIRST_RADIUS * groups.lr * math.sqrt(len(linearization.x))
         if options.damping:
             radius = state.trust_region.limited(usual, changes.most_radius(boost * usual, scaled.c_norm, decay))
         tests = termination_tests(state, merit_unit(scaled), groups.beta, options)
@@ -148,38 +148,50 @@ class SISQOAdam(ConstrainedOptimizer):
         )
         moments.store()
         if conflict is not None:
-            state.conflict.learn(conflict, state.warm_start.Jt_y(here) if changes.keep_coming else None)
-        if here.estimates and not here.has_exact_rows and not here.ranks.sharded:
+            state.conflict.learn(conflict, state.warm_start.Jt_y(linearization) if changes.keep_coming else None)
+        if linearization.estimates and not linearization.has_exact_rows and not linearization.ranks.sharded:
             state.dual_ascent.watch(start.estimates)
         signs = {
-            "fit_is_lost": state.conflict.overpowers and here.limits is None,
+            "fit_is_lost": state.conflict.overpowers and linearization.limits is None,
             "decay": min(boost * decay, easing.steady_decay),
         }
         stepped = concluded(state, start, needs, solution, move, signs=signs, gentle_start=easing.is_active, **route)
         state.idle_steps = 0 if stepped.report.active_rows or stepped.report.violation else state.idle_steps + 1
         return stepped
 
-    def _least_damping(self, state: AdamState, here: Linearization) -> float:
+    def _least_damping(self, state: AdamState, linearization: Linearization) -> float:
         """As the tangential step dies out, it can no longer undo the harm of long normal steps, so damp those more."""
-        least = min(rounding_damping(here.eps) / math.sqrt(max(state.schedule.decay, _LEAST_DECAY)), 1e-3)
+        least = min(rounding_damping(linearization.eps) / math.sqrt(max(state.schedule.decay, _LEAST_DECAY)), 1e-3)
         is_redrawn = state.changes.keep_coming and not state.changes.are_noise
         return max(least, _REDRAWN_DAMPING * is_redrawn, state.continuation.least_damping)
 
     def _plain_step(self, state: AdamState, start: Iterate) -> Stepped | None:
         """Return AdamW's step on g + Jᵀy, within the bounds, if there is nothing for a solve to do."""
-        here, groups, ascent, box = start.linearization, start.groups, state.dual_ascent, start.groups.flat.box
-        is_free = not here.row_count or not groups.lr or ascent.has_taken_over
-        if not is_free and not (state.idle_steps >= state.IDLE_STEPS and _limits_hold(here, here.values)):
+        linearization, groups, ascent, box = start.linearization, start.groups, state.dual_ascent, start.groups.flat.box
+        is_free = not linearization.row_count or not groups.lr or ascent.has_taken_over
+        if not is_free and not (
+            state.idle_steps >= state.IDLE_STEPS and _limits_hold(linearization, linearization.values)
+        ):
             return None
-        Jt_y = ascent.Jt_y(here) if ascent.has_taken_over else None if groups.lr else state.warm_start.Jt_y(here)
+        Jt_y = (
+            ascent.Jt_y(linearization)
+            if ascent.has_taken_over
+            else None
+            if groups.lr
+            else state.warm_start.Jt_y(linearization)
+        )
         moments = Moments(start.entries, groups, start.gradient if Jt_y is None else start.gradient + Jt_y)
-        free, diagonal = moments.plain_step(here.x)
-        step = free if box is None else box.shortened(here.x, free)
+        free, diagonal = moments.plain_step(linearization.x)
+        step = free if box is None else box.shortened(linearization.x, free)
         z = None if box is None else (free - step).mul_(diagonal)[box.places]
-        held, size = here.ranks.read(maxima=[here.scalar(0) if z is None else z.count_nonzero(), step.norm()])
+        held, size = linearization.ranks.read(
+            maxima=[linearization.scalar(0) if z is None else z.count_nonzero(), step.norm()]
+        )
         if not math.isfinite(size):
             raise NotFinite
-        if not is_free and not _limits_hold(here, here.value_at(here.flat.inside(here.x + step))):
+        if not is_free and not _limits_hold(
+            linearization, linearization.value_at(linearization.flat.inside(linearization.x + step))
+        ):
             return None
         moments.store()
         if not groups.lr:
@@ -190,7 +202,7 @@ class SISQOAdam(ConstrainedOptimizer):
         warning = self._ascend(state, start, moments, step, diagonal) if ascent.has_taken_over else None
         if not ascent.has_taken_over:
             state.forget("rows")
-            state.warm_start.hold(torch.zeros_like(here.c), z)
+            state.warm_start.hold(torch.zeros_like(linearization.c), z)
         fields = {"outcome": "accepted", "step_size": groups.beta, "active_bounds": round(held)}
         return Stepped(step, reported(state, start, self.options, **fields), warning)
 
@@ -198,27 +210,31 @@ class SISQOAdam(ConstrainedOptimizer):
         self, state: AdamState, start: Iterate, moments: Moments, step: Tensor, diagonal: Tensor
     ) -> tuple[str, str] | None:
         """Update the multipliers of expectations that the normal steps could not meet. Return any warning."""
-        here, schedule, ascent = start.linearization, state.schedule, state.dual_ascent
-        ascent.learn(here, moments.gradient, step, diagonal, Rates(start.groups.lr, schedule.peak), schedule.steps)
-        means = ascent.multipliers(here)
+        linearization, schedule, ascent = start.linearization, state.schedule, state.dual_ascent
+        ascent.learn(
+            linearization, moments.gradient, step, diagonal, Rates(start.groups.lr, schedule.peak), schedule.steps
+        )
+        means = ascent.multipliers(linearization)
         state.tracking.forget("rows")
         state.warm_start.hold(means.average, None)
         if schedule.steps % ascent.INTERVAL:
             return None
-        (unmet,) = here.ranks.read(maxima=[ascent.unmet(here)])
-        message = state.watch.look("unmet", here.leaves[0].name if len(here.leaves) == 1 else "", unmet, schedule.decay)
+        (unmet,) = linearization.ranks.read(maxima=[ascent.unmet(linearization)])
+        message = state.watch.look(
+            "unmet", linearization.leaves[0].name if len(linearization.leaves) == 1 else "", unmet, schedule.decay
+        )
         return ("infeasible", f"The constraints look infeasible. {message}") if message else None
 
     def _restoration_variables(
-        self, state: AdamState, groups: Groups, entries: Entries, here: Linearization
+        self, state: AdamState, groups: Groups, entries: Entries, linearization: Linearization
     ) -> Variables:
         """These move least the parameters that the loss is most sensitive to."""
-        return Metric().model(Moments(entries, groups, None), here.x, None).variables
+        return Metric().model(Moments(entries, groups, None), linearization.x, None).variables
 
 
-def _limits_hold(here: Linearization, values: Tensor) -> bool:
+def _limits_hold(linearization: Linearization, values: Tensor) -> bool:
     """Whether all rows are inequalities that these values meet."""
-    if (limits := here.limits) is None:
+    if (limits := linearization.limits) is None:
         return False
     holds = (values >= limits.lower) & (values <= limits.upper) & values.isfinite() & ~limits.equal
-    return not here.ranks.read(maxima=[~holds.all()])[0]
+    return not linearization.ranks.read(maxima=[~holds.all()])[0]

@@ -41,7 +41,9 @@ class ConstrainedOptimizer(ProblemHolder):
         """Find one step, and let the parts of `state` learn from it."""
         raise NotImplementedError
 
-    def _restoration_variables(self, state: Any, groups: Groups, entries: Entries, here: Linearization) -> Variables:
+    def _restoration_variables(
+        self, state: Any, groups: Groups, entries: Entries, linearization: Linearization
+    ) -> Variables:
         """Return the variables in which `restore_feasibility` takes the shortest way."""
         raise NotImplementedError
 
@@ -69,8 +71,8 @@ class ConstrainedOptimizer(ProblemHolder):
             (y for y in (state.tracking.mean_y, state.warm_start.reported, state.warm_start.y) if y is not None), None
         )
         if y is None or state.layout.leaves is None:
-            here = self._linearize_alone(state.schedule.steps)
-            nested = rebuild(here.nesting, here.leaves, torch.zeros_like(here.c))
+            linearization = self._linearize_alone(state.schedule.steps)
+            nested = rebuild(linearization.nesting, linearization.leaves, torch.zeros_like(linearization.c))
         else:
             nested = rebuild(state.layout.nesting, tuple(map(Leaf._make, state.layout.leaves)), y.clone())
         if not bounds.named:
@@ -124,23 +126,23 @@ class ConstrainedOptimizer(ProblemHolder):
             x = guard(groups)
             gradient = groups.finite_gradient(ranks) if reads_gradients else torch.zeros_like(x)
             estimates = list(map(state.tracking.estimate, self._samplers(state, groups, ranks, x)))
-            here = self._linearize(state, groups, ranks, x, estimates)
-            if not (must_look := here.reaches_outside):
+            linearization = self._linearize(state, groups, ranks, x, estimates)
+            if not (must_look := linearization.reaches_outside):
                 break
-        here.trust_factors()
-        violations = Violations(here)
-        check_agreement(here, gradient)
-        state.fit_to_rows(here)
+        linearization.trust_factors()
+        violations = Violations(linearization)
+        check_agreement(linearization, gradient)
+        state.fit_to_rows(linearization)
         state.schedule.count(groups)
-        return state, Iterate(groups, here, gradient, entries, closure, violations, Estimates(here))
+        return state, Iterate(groups, linearization, gradient, entries, closure, violations, Estimates(linearization))
 
     def _find_reached(self, state: State, groups: Groups, ranks: Ranks) -> None:
         """Add those that have bounds, or that the rows now depend on. An expectation is taken to depend on all."""
         reached = set(state.layout.reached or ())
         if not self._constraints.expected and len(groups.trainable) > 1:
-            here = self._linearize(state, groups, ranks, groups.flat.values(), (), check=False)
+            linearization = self._linearize(state, groups, ranks, groups.flat.values(), (), check=False)
             bounded = {id(tensor) for bounds in self._constraints.bounds.named.values() for tensor in bounds.params}
-            found = zip(groups.trainable, groups.flat.tensors, here.reached(), strict=True)
+            found = zip(groups.trainable, groups.flat.tensors, linearization.reached(), strict=True)
             reached |= {index for index, tensor, is_reached in found if is_reached or id(tensor) in bounded}
         members = tuple(sorted(reached)) or groups.trainable
         if members != (state.layout.reached or groups.trainable):
@@ -149,19 +151,19 @@ class ConstrainedOptimizer(ProblemHolder):
         state.layout.reached = members
 
     def _commit(self, state: State, start: Iterate, stepped: Stepped, interrupts: GuardedCleanup) -> None:
-        here, groups, closure = start.linearization, start.groups, start.closure
+        linearization, groups, closure = start.linearization, start.groups, start.closure
         if stepped.warning:
             self._warn_once(*stepped.warning)
         state.report, state.last_start = vars(stepped.report), None
         if closure.is_given and not closure.is_replayable:
-            state.last_start = self._groups().flat.values() if groups.others else here.x
+            state.last_start = self._groups().flat.values() if groups.others else linearization.x
         if stepped.step is not None:
-            groups.flat.write(here.ranks.share(groups.flat.inside(here.x + stepped.step)))
+            groups.flat.write(linearization.ranks.share(groups.flat.inside(linearization.x + stepped.step)))
         if groups.others:
             interrupts.is_final = True
             step_others(start.entries, groups)
-        store.commit(self.state, start.entries, state.as_record(), store.record_key(here.ranks))
-        for block in here.estimates:
+        store.commit(self.state, start.entries, state.as_record(), store.record_key(linearization.ranks))
+        for block in linearization.estimates:
             block.function.estimated = block.function.batches
 
     def _warn_once(self, kind: str, message: str) -> None:
@@ -193,9 +195,9 @@ class ConstrainedOptimizer(ProblemHolder):
                 groups.ratios = state.schedule.ratios
 
             def linearize(x: Tensor, estimates: Sequence[EstimatedBlock]) -> Linearization:
-                Violations(here := self._linearize(state, groups, ranks, x, estimates))
-                check_agreement(here, None)
-                return here
+                Violations(linearization := self._linearize(state, groups, ranks, x, estimates))
+                check_agreement(linearization, None)
+                return linearization
 
             needs = self._needs._replace(is_rough=self._is_separable)
             restored = partial(restore, partial(self._restoration_variables, state, groups, entries), needs)

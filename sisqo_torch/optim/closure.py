@@ -67,10 +67,12 @@ class Closure:
             raise_if_out_of_memory(error)
             return False, None
 
-    def shortened_into_domain(self, step: Tensor, here: Linearization) -> Tensor | None:
+    def shortened_into_domain(self, step: Tensor, linearization: Linearization) -> Tensor | None:
         """Halve the step until the closure is defined at its end. Needs a closure that may be replayed."""
         for _ in range(_MOST_HALVINGS):
-            if here.ranks.read(maxima=[self.gradient_after(step, here).isfinite().all().to(step.dtype)])[0]:
+            if linearization.ranks.read(
+                maxima=[self.gradient_after(step, linearization).isfinite().all().to(step.dtype)]
+            )[0]:
                 return step
             step = step / 2
         return None

@@ -139,11 +139,11 @@ class Constrained(Wrapper):
         if graph is None:
             return None
         state, limits = problem.fixed_rows(graph), graph.limits()
-        force = [(p, part) for p, part in zip(moving, graph.transpose(state.y), strict=True) if part is not None]
-        reached = [p for p, _ in force]
+        parts = [(p, part) for p, part in zip(moving, graph.transpose(state.y), strict=True) if part is not None]
+        reached = [p for p, _ in parts]
         if len(graph.values) and not reached and len(moving) == len(setting.parameters):
             raise independence_error(problem.fixed[0].name)
-        space.add_to_gradients(reached, [part for _, part in force], creates=limits is None or state.is_engaged)
+        space.add_to_gradients(reached, [part for _, part in parts], creates=limits is None or state.is_engaged)
         return _Start(graph, limits, reached)
 
     def _moving(self) -> list[Tensor]:

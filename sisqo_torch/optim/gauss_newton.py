@@ -100,9 +100,9 @@ class SISQOGaussNewton(ConstrainedOptimizer, internals.RefusesLossScaling):
         return [*self._constraints.functions, self._residuals.function]
 
     def _restoration_variables(
-        self, state: GaussNewtonState, groups: Groups, entries: Entries, here: Linearization
+        self, state: GaussNewtonState, groups: Groups, entries: Entries, linearization: Linearization
     ) -> Variables:
-        state.units.measure(here, None)
+        state.units.measure(linearization, None)
         return rated_variables(groups, state.units.scale)
 
     @torch.compiler.disable
@@ -138,20 +138,20 @@ class SISQOGaussNewton(ConstrainedOptimizer, internals.RefusesLossScaling):
 
     def _fit(self, state: GaussNewtonState, start: Iterate, residuals: Linearization, chooses: bool) -> Stepped:
         """The step itself. `chooses` says that the residuals are those of a `Collocation`."""
-        here, groups, options = start.linearization, start.groups, self.options
+        linearization, groups, options = start.linearization, start.groups, self.options
         changes, averaging, weight = state.changes, state.averaging, state.weight
         if not groups.lr:
             residuals.ranks.read()
             return Stepped(None, reported(state, start, options, outcome="paused"))
 
         # Factor AᵀA + λI. The same read tells whether the constraints or the batch have changed.
-        compared, batch = changes.compare(here), averaging.compare(residuals)
+        compared, batch = changes.compare(linearization), averaging.compare(residuals)
         with explaining(residuals):
-            state.units.measure(here, residuals)
-            variables, last_step = rated_variables(groups, state.units.scale), averaging.last_step(here.x)
-            rows = here if self._needs.jacobian != "matrix_free" and self._needs.preconditions else None
+            state.units.measure(linearization, residuals)
+            variables, last_step = rated_variables(groups, state.units.scale), averaging.last_step(linearization.x)
+            rows = linearization if self._needs.jacobian != "matrix_free" and self._needs.preconditions else None
             model = GaussNewton(residuals, rows, variables, state.shift, last_step, options.memory_budget)
-        if changes.confirm(here, compared, state.schedule.steps) or changes.keep_coming:
+        if changes.confirm(linearization, compared, state.schedule.steps) or changes.keep_coming:
             state.start_cold()
         averaging.judge(residuals, batch)
         b, hessian = model.gradient(averaging.is_worth_continuing), model.hessian(groups.lr / averaging.span)
@@ -163,10 +163,10 @@ class SISQOGaussNewton(ConstrainedOptimizer, internals.RefusesLossScaling):
             self._needs._replace(is_diagonal=False, is_factored=True, rows=model.constraint_rows()),
             weight.weight(options.gentle_start_steps > 0),
         )
-        asked, is_damped = state.shift.relative / strength, options.damping and here.row_count > 0
+        asked, is_damped = state.shift.relative / strength, options.damping and linearization.row_count > 0
 
         def damping(dtype: torch.dtype) -> float:
-            return max(asked * is_damped, weight.least_damping(here.eps, dtype))
+            return max(asked * is_damped, weight.least_damping(linearization.eps, dtype))
 
         t = hessian.t if hessian.product is None else None
         program = pose(state, start, needs, _EFFORT, model.variables, b, None, damping, t)

@@ -191,11 +191,11 @@ class ProblemHolder(Optimizer):
             leaves = self._current_leaves(state.schedule.steps)
         except Exception:  # the constraints may need data that arrives with the first batch; step() reports errors
             return
-        saved, here = (
+        saved, present = (
             {name or "constraint": tuple(shape) for name, shape, _ in group} for group in (state.layout.leaves, leaves)
         )
-        if saved != here:
-            raise formats.mismatch("constraint shapes", saved, here)
+        if saved != present:
+            raise formats.mismatch("constraint shapes", saved, present)
 
     def _current_leaves(self, step: int) -> list[Leaf]:
         """A look at an expectation takes a batch, which `Batches.peek` does not use up."""

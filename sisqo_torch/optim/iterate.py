@@ -66,15 +66,15 @@ def pose(
     `gradient` stands for g + Jᵀy, in `variables` if H is factored.
     `t` is given if H is I/t. `damping` gives μ for solves of a dtype.
     """
-    here, groups, route, warm = start.linearization, start.groups, state.route, state.warm_start
-    y = torch.zeros_like(here.c) if warm.y is None else warm.y
-    target = start.estimates.target(state.changes.target(here, state.schedule.decay), groups.beta)
+    linearization, groups, route, warm = start.linearization, start.groups, state.route, state.warm_start
+    y = torch.zeros_like(linearization.c) if warm.y is None else warm.y
+    target = start.estimates.target(state.changes.target(linearization, state.schedule.decay), groups.beta)
     while True:
-        jacobian, survey = route.jacobian(here, variables, groups.ratios, warm.sides, needs)
+        jacobian, survey = route.jacobian(linearization, variables, groups.ratios, warm.sides, needs)
         exact, noise = Jt_y if route.name == "dense" and route.age else None, state.changes.noise
         rows = survey.working.capacity
         scaled = Scaled(
-            here,
+            linearization,
             jacobian,
             route.row_scale,
             rows,
@@ -91,7 +91,7 @@ def pose(
         )
         if t is not None:
             program.begin(t)
-        if route.confirm(here, survey, scaled.drift):
+        if route.confirm(linearization, survey, scaled.drift):
             return program
 
 

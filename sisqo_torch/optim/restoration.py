@@ -31,24 +31,28 @@ def check_arguments(tol: float, max_steps: int) -> None:
 
 
 def restore(
-    variables_at: Callable[[Linearization], Variables], needs: Needs, here: Linearization, tol: float, max_steps: int
+    variables_at: Callable[[Linearization], Variables],
+    needs: Needs,
+    linearization: Linearization,
+    tol: float,
+    max_steps: int,
 ) -> Restoration:
     """Move the parameters to the most feasible point found. The optimizer's state is left alone."""
     needs = needs._replace(options=dataclasses.replace(needs.options, damping=True))
-    variables, route, region = variables_at(here), Route(), TrustRegion()
-    initial = least = Violations(here).largest
-    best, steps = here.x, 0
+    variables, route, region = variables_at(linearization), Route(), TrustRegion()
+    initial = least = Violations(linearization).largest
+    best, steps = linearization.x, 0
     while least > tol and steps < max_steps:
-        with explaining(here):
-            step, steps = _step(here, variables, needs, route, region), steps + 1
+        with explaining(linearization):
+            step, steps = _step(linearization, variables, needs, route, region), steps + 1
         if step is None:
             break
-        here.flat.write(here.ranks.share(here.flat.inside(here.x + step)))
-        here = here.again(bends=False)
-        violation = Violations(here).largest
-        best, least = (here.x, violation) if violation < least else (best, least)
-    if best is not here.x:
-        here.flat.write(best)
+        linearization.flat.write(linearization.ranks.share(linearization.flat.inside(linearization.x + step)))
+        linearization = linearization.again(bends=False)
+        violation = Violations(linearization).largest
+        best, least = (linearization.x, violation) if violation < least else (best, least)
+    if best is not linearization.x:
+        linearization.flat.write(best)
     return Restoration(converged=least <= tol, violation=least, initial_violation=initial, steps=steps)
 
 
@@ -66,16 +70,18 @@ def shortfall(result: Restoration, tol: float, dtype: torch.dtype) -> str:
     )
 
 
-def _step(here: Linearization, variables: Variables, needs: Needs, route: Route, region: TrustRegion) -> Tensor | None:
+def _step(
+    linearization: Linearization, variables: Variables, needs: Needs, route: Route, region: TrustRegion
+) -> Tensor | None:
     if route.name == "dense":  # so that its working rows are counted before it is formed
         route.forget("rows")
-    jacobian, survey = route.jacobian(here, variables, (), None, needs)
-    zeros = torch.zeros_like(here.x), torch.zeros_like(here.c)
-    scaled = Scaled(here, jacobian, route.row_scale, survey.working.capacity, *zeros, measured_noise=None)
+    jacobian, survey = route.jacobian(linearization, variables, (), None, needs)
+    zeros = torch.zeros_like(linearization.x), torch.zeros_like(linearization.c)
+    scaled = Scaled(linearization, jacobian, route.row_scale, survey.working.capacity, *zeros, measured_noise=None)
     for _ in range(_MOST_TRIALS):
         radius, mu = (
             region.limited(max(scaled.x_norm, 1.0)),
-            region.first_damping(min(here.eps**2, 1e-3), jacobian.dtype),
+            region.first_damping(min(linearization.eps**2, 1e-3), jacobian.dtype),
         )
         found = QuadraticProgram(scaled, needs, _EFFORT, mu).normal_step(Hessian(1.0), radius)
         normal, mu = found.normal, found.problem.mu
@@ -85,7 +91,7 @@ def _step(here: Linearization, variables: Variables, needs: Needs, route: Route,
         trial.correct(needs.options)
         if trial.reached_norm < scaled.c_norm:
             region.learn(found, trial.move(StepSize(1, 1, 1), False))
-            route.confirm(here, survey, 0.0)
+            route.confirm(linearization, survey, 0.0)
             route.learn(found.cg_iterations, mu, False, needs.options)
             return trial.step
         region.shrink(found)

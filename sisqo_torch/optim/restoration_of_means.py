@@ -34,19 +34,24 @@ def restore_means(
     slopes = _Slopes()
     while True:
         x = flat.values()
-        here = linearize(x, [sampler.at(x).estimate(batches, _FEWEST_BATCHES) for sampler in samplers])
-        limits, errors = here.limits or Limits(*2 * [torch.zeros_like(here.c)]), here.standard_errors()
-        reach = torch.cat([limits.outside(here.values + side * _CONFIDENCE * errors) for side in (-1, 1)])
-        certain = (here.c.abs() - _MARGIN * errors).clamp_min(0)
-        vouched, error, beyond_noise = here.ranks.read(maxima=[largest(z) for z in (reach, errors, certain)])
-        seen.append((vouched, Violations(here).largest, error, x))
+        linearization = linearize(x, [sampler.at(x).estimate(batches, _FEWEST_BATCHES) for sampler in samplers])
+        limits, errors = (
+            linearization.limits or Limits(*2 * [torch.zeros_like(linearization.c)]),
+            linearization.standard_errors(),
+        )
+        reach = torch.cat([limits.outside(linearization.values + side * _CONFIDENCE * errors) for side in (-1, 1)])
+        certain = (linearization.c.abs() - _MARGIN * errors).clamp_min(0)
+        vouched, error, beyond_noise = linearization.ranks.read(maxima=[largest(z) for z in (reach, errors, certain)])
+        seen.append((vouched, Violations(linearization).largest, error, x))
         looks += batches == _MOST_BATCHES
         if vouched <= tol or steps >= max_steps or looks == _LAST_LOOKS:
             break
         margins = (_MARGIN * math.sqrt(batches / _MOST_BATCHES) * errors - tol).clamp_min_(0)
         margins = margins.minimum((limits.upper - limits.lower) / 2)
-        wanted = here.values.clamp(limits.lower + margins, limits.upper - margins) - here.values
-        aimed = linearize(x, slopes.aimed(here, wanted, here.values - limits.gaps(here.values)))
+        wanted = linearization.values.clamp(limits.lower + margins, limits.upper - margins) - linearization.values
+        aimed = linearize(
+            x, slopes.aimed(linearization, wanted, linearization.values - limits.gaps(linearization.values))
+        )
         steps += max(restore(aimed, min(tol, error) / 2 or tol, max_steps - steps).steps, 1)
         slopes.expect(aimed, flat.values())
         batches = batches if beyond_noise > tol else min(_GROWTH * batches, _MOST_BATCHES)
@@ -65,10 +70,10 @@ class _Slopes:
         self._values: dict[str, Tensor] = {}
         self._expected: dict[str, Tensor] = {}
 
-    def aimed(self, here: Linearization, wanted: Tensor, nearer: Tensor) -> list[EstimatedBlock]:
+    def aimed(self, linearization: Linearization, wanted: Tensor, nearer: Tensor) -> list[EstimatedBlock]:
         """Return estimates that are `wanted` away from their `nearer` limits."""
         blocks = []
-        for block, rows in here.estimated_spans():
+        for block, rows in linearization.estimated_spans():
             name = block.function.name
             factors = self._factors.get(name, torch.ones_like(block.c))
             if (expected := self._expected.get(name)) is not None:
@@ -76,9 +81,9 @@ class _Slopes:
                 factors = factors * ratios.where(expected.square() > _MARGIN**2 * block.variance, 1.0)
             self._factors[name], self._values[name] = factors, block.c
             jacobian = block.jacobian * factors[:, None]
-            most = longest_moves(jacobian, here.x)
+            most = longest_moves(jacobian, linearization.x)
             c = torch.where(wanted[rows] == 0, block.c, nearer[rows] - wanted[rows].clamp(-most, most))
-            blocks.append(EstimatedBlock(block.sample, here.x, c, block.variance, jacobian))
+            blocks.append(EstimatedBlock(block.sample, linearization.x, c, block.variance, jacobian))
         return blocks
 
     def expect(self, aimed: Linearization, point: Tensor) -> None:

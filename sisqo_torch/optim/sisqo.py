@@ -119,19 +119,19 @@ class SISQO(ConstrainedOptimizer):
 
     def _advance(self, state: SISQOState, start: Iterate) -> Stepped:
         """Algorithm 1 of the paper."""
-        here, groups, options, changes = start.linearization, start.groups, self.options, state.changes
+        linearization, groups, options, changes = start.linearization, start.groups, self.options, state.changes
         if not groups.lr:
             return Stepped(None, reported(state, start, options, outcome="paused"))
-        if changes.confirm(here, changes.compare(here), state.schedule.steps) or changes.keep_coming:
+        if changes.confirm(linearization, changes.compare(linearization), state.schedule.steps) or changes.keep_coming:
             state.start_cold()
 
         # The quadratic model. With L-BFGS or no lr, H follows the units of the loss, and no test may presume any.
         is_lbfgs, has_units = isinstance(self._hessian, str), isinstance(self._hessian, str) or self._adapts
-        Jt_y = state.warm_start.Jt_y(here)
-        unbiased = state.tracking.unbiased(here, Jt_y)
+        Jt_y = state.warm_start.Jt_y(linearization)
+        unbiased = state.tracking.unbiased(linearization, Jt_y)
         model = self._model(state, start, unbiased)
         needs = self._needs._replace(reuse=1 if has_units else options.jacobian_reuse, is_diagonal=model.is_diagonal)
-        damping = partial(state.trust_region.first_damping, rounding_damping(here.eps))
+        damping = partial(state.trust_region.first_damping, rounding_damping(linearization.eps))
         t = model.hessian.t if model.hessian.product is None and not is_lbfgs else None
         program = pose(state, start, needs, _EFFORT, model.variables, start.gradient + unbiased, Jt_y, damping, t)
         scaled, radius = program.scaled, math.inf
@@ -153,18 +153,18 @@ class SISQO(ConstrainedOptimizer):
         direction, line = solution.direction, Backtracking(solution)
         tau, xi = merit_parameter_after(direction, tests), state.merit.xi or options.ratio_parameter
         xi = ratio_parameter(xi, tau, direction.measures.model_reduction(tau), line.dd, options)
-        whole_tau = tau if here.limits is None else merit_parameter(tau, line.measures, tests.options)
+        whole_tau = tau if linearization.limits is None else merit_parameter(tau, line.measures, tests.options)
         merit = MeritModel(whole_tau, xi, groups.beta, line.dd, line.overlap, line.measures, tests.options)
-        gradient_after = partial(start.closure.gradient_after, linearization=here)
-        lipschitz = Lipschitz(given_L, self.jacobian_lipschitz, here, start.gradient, gradient_after)
+        gradient_after = partial(start.closure.gradient_after, linearization=linearization)
+        lipschitz = Lipschitz(given_L, self.jacobian_lipschitz, linearization, start.gradient, gradient_after)
         move = line.search(with_real_gain(merit, solution) if steers else merit, lipschitz)
         if move.step is not None and start.closure.is_replayable:
-            move = move._replace(step=start.closure.shortened_into_domain(move.step, here))
+            move = move._replace(step=start.closure.shortened_into_domain(move.step, linearization))
 
         route = state.route.described(scaled.jacobian, needs)
         state.merit.learn(direction, tests, tau, xi)
         learn(state, solution, move, options)
-        y = scaled.times_row_scale(solution.y).to(here.x.dtype)
+        y = scaled.times_row_scale(solution.y).to(linearization.x.dtype)
         if must_restart := is_lbfgs and line.is_singular:  # some entry has become far smaller than its unit
             state.lbfgs.forget("parameters")
             state.units.forget("parameters")
@@ -174,28 +174,28 @@ class SISQO(ConstrainedOptimizer):
                 state.steering.learn(scaled, move, groups.beta)
         if is_lbfgs and move.step is not None and not (must_restart or (steers and only_restores(solution))):
             gradients, stiffened = (start.gradient, gradient_after(move.step)), model._replace(hessian=solution.hessian)
-            state.lbfgs.learn(here, move.step, gradients, y, stiffened, groups.lr)
+            state.lbfgs.learn(linearization, move.step, gradients, y, stiffened, groups.lr)
         elif self._adapts:
-            state.step_sizes.learn(move.step, start.gradient + here.transpose(y), groups)
+            state.step_sizes.learn(move.step, start.gradient + linearization.transpose(y), groups)
         signs = {"decay": state.schedule.decay, "first_tau": options.merit_parameter}
         return concluded(state, start, needs, solution, move, converges=has_units, signs=signs, **route)
 
     def _model(self, state: SISQOState, start: Iterate, Jt_y: Tensor) -> Model:
-        here, groups, hessian = start.linearization, start.groups, self._hessian
+        linearization, groups, hessian = start.linearization, start.groups, self._hessian
         if not isinstance(hessian, str) and not self._adapts:
-            return given_model(hessian, groups, here.ranks, self.options.fast_solves)
-        state.units.measure(here, start.gradient)
+            return given_model(hessian, groups, linearization.ranks, self.options.fast_solves)
+        state.units.measure(linearization, start.gradient)
         if self._adapts:
-            return state.step_sizes.model(here, start.gradient, Jt_y, groups, state.units)
+            return state.step_sizes.model(linearization, start.gradient, Jt_y, groups, state.units)
         return state.lbfgs.model(start.gradient, rated_variables(groups, state.units.scale), groups.lr)
 
     def _restoration_variables(
-        self, state: SISQOState, groups: Groups, entries: Entries, here: Linearization
+        self, state: SISQOState, groups: Groups, entries: Entries, linearization: Linearization
     ) -> Variables:
         if isinstance(self._hessian, str) or self._adapts:
-            state.units.measure(here, None)
+            state.units.measure(linearization, None)
             return rated_variables(groups, state.units.scale)
-        model = given_model(self._hessian, groups, here.ranks, rescales=True)
+        model = given_model(self._hessian, groups, linearization.ranks, rescales=True)
         return model.variables if model.is_diagonal else rated_variables(groups)
 
     def _closure(self, closure: Callable[[], Any] | None) -> Closure:

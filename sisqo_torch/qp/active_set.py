@@ -30,17 +30,19 @@ class ActiveSet:
 
     def __init__(self, scaled: Scaled, last: Tensor | None) -> None:
         """`last` holds the sides of the last step's face."""
-        here = scaled.linearization
-        assert here.limits is not None
-        self._scaled, self._box, self._rows = scaled, here.flat.box, len(scaled.c)
-        below, above = (scaled.times_row_scale(scaled.start - limit).to(scaled.c.dtype) for limit in here.limits)
-        self.fixed = here.limits.equal
+        linearization = scaled.linearization
+        assert linearization.limits is not None
+        self._scaled, self._box, self._rows = scaled, linearization.flat.box, len(scaled.c)
+        below, above = (
+            scaled.times_row_scale(scaled.start - limit).to(scaled.c.dtype) for limit in linearization.limits
+        )
+        self.fixed = linearization.limits.equal
         if self._box is not None:
             index, lower, upper = self._box
             if (scale := scaled.jacobian.variables.scale) is not None:  # a group at lr = 0 needs no holding
                 moving = scale[index] > 0
                 lower, upper = lower.where(moving, -math.inf), upper.where(moving, math.inf)
-            inside = here.x[index]
+            inside = linearization.x[index]
             below, above = torch.cat([below, inside - lower]), torch.cat([above, inside - upper])
             self.fixed = torch.cat([self.fixed, lower == upper])
         self._below, self._above = below, above

@@ -200,8 +200,14 @@ class QuadraticProgram:
     def _posed(
         self, face: Face, hessian: Hessian, mu: float, c_norm: float, direct: DirectSolves | None = None
     ) -> ScaledSubproblem:
-        here, options, inverse = self.scaled.linearization, self.needs.options, self._inverse(face, hessian, mu)
-        most = self.effort.max_iterations if options.damping else 100 * (len(here.x) + here.row_count)  # the paper's
+        linearization, options, inverse = (
+            self.scaled.linearization,
+            self.needs.options,
+            self._inverse(face, hessian, mu),
+        )
+        most = (
+            self.effort.max_iterations if options.damping else 100 * (len(linearization.x) + linearization.row_count)
+        )  # the paper's
         most, firsts = options.max_krylov_iterations or most, self.effort.first_checks
         if options.check_every or not options.fast_solves:
             checks = 2 * [Checks(most, *2 * [options.check_every or 1])]
@@ -222,7 +228,7 @@ class QuadraticProgram:
         )
         b = face.b if face.offset is None or hessian.product is None else face.b + face.free(hessian(face.offset))
         y = self._damped_multipliers(face, mu)
-        data = Quadratic(face.jacobian, face.projected(hessian), face.c, c_norm, b, y, here.ranks)
+        data = Quadratic(face.jacobian, face.projected(hessian), face.c, c_norm, b, y, linearization.ranks)
         return (ScaledSubproblem if face.sample is None else SampledSubproblem)(data, solver, mu)
 
     def _inverse(self, face: Face, hessian: Hessian, mu: float) -> Operator | None:
@@ -238,11 +244,11 @@ class QuadraticProgram:
 
 
 def _in_scaled_rows(user: Operator, scaled: Scaled, hessian: Hessian) -> Operator:
-    here, rows, factor = scaled.linearization, scaled.row_scale, hessian.t if hessian.is_positive else 1.0
-    product = here.ranks.guarded(lambda w: checked_product(user, w, "preconditioner"))
+    linearization, rows, factor = scaled.linearization, scaled.row_scale, hessian.t if hessian.is_positive else 1.0
+    product = linearization.ranks.guarded(lambda w: checked_product(user, w, "preconditioner"))
 
     def inverse(w: Tensor) -> Tensor:
-        result = product((w if rows is None else w / rows).to(here.x.dtype)).to(w.dtype) * factor
+        result = product((w if rows is None else w / rows).to(linearization.x.dtype)).to(w.dtype) * factor
         return result if rows is None else result.div_(rows)
 
     return inverse

@@ -19,7 +19,7 @@ class Scaled:
 
     def __init__(
         self,
-        here: Linearization,
+        linearization: Linearization,
         jacobian: ScaledJacobian,
         row_scale: Tensor | None,
         working_rows: int,
@@ -36,21 +36,27 @@ class Scaled:
         With `is_scaled`, the gradient is already in the solves' variables. A `measured_noise`
         of `None` has even the rounding in c taken for real.
         """
-        self.linearization, self.jacobian, self.row_scale, self.target = here, jacobian, row_scale, target
-        self._row_share, self._measured_noise = math.sqrt(working_rows / len(here.x)), measured_noise
-        self.start = here.values if target is None else here.values - target
-        c = here.c if target is None else self.start if here.limits is None else here.limits.outside(self.start)
+        self.linearization, self.jacobian, self.row_scale, self.target = linearization, jacobian, row_scale, target
+        self._row_share, self._measured_noise = math.sqrt(working_rows / len(linearization.x)), measured_noise
+        self.start = linearization.values if target is None else linearization.values - target
+        c = (
+            linearization.c
+            if target is None
+            else self.start
+            if linearization.limits is None
+            else linearization.limits.outside(self.start)
+        )
         variables, dtype = jacobian.variables, jacobian.dtype
         self.c, self.y = self.times_row_scale(c).to(dtype), (y if row_scale is None else y / row_scale).to(dtype)
         self.b, self._x = (
             (gradient if is_scaled else variables.from_gradient(gradient)).to(dtype),
-            variables.in_units(here.x),
+            variables.in_units(linearization.x),
         )
         errors = []
         if Jt_y is not None:
             errors.append(jacobian.products.local_transpose(self.y).sub_(variables.from_gradient(Jt_y)))
         self.squares = [torch.dot(z, z) for z in (self.c, self.y, self.b, self._x, *errors)]
-        self._reading = here.ranks.request(self.squares[:2], self.squares[2:])
+        self._reading = linearization.ranks.request(self.squares[:2], self.squares[2:])
 
     @cached_property
     def _norms(self) -> list[float]:
@@ -79,12 +85,12 @@ class Scaled:
 
     @cached_property
     def x_norm(self) -> float:
-        here, x, norm = self.linearization, self._x, self._norms[3]
-        if not here.row_count or len(x) != len(self.b) or norm <= self.LARGE * math.sqrt(len(x)):
+        linearization, x, norm = self.linearization, self._x, self._norms[3]
+        if not linearization.row_count or len(x) != len(self.b) or norm <= self.LARGE * math.sqrt(len(x)):
             return norm
-        probe = torch.empty_like(self.c).normal_(generator=torch.Generator(x.device).manual_seed(here.seed))
-        columns = here.ranks.total(self.jacobian.products.local_transpose(probe))
-        (size,) = here.ranks.read(maxima=[(columns * x).norm() / columns.norm().clamp_min(here.eps)])
+        probe = torch.empty_like(self.c).normal_(generator=torch.Generator(x.device).manual_seed(linearization.seed))
+        columns = linearization.ranks.total(self.jacobian.products.local_transpose(probe))
+        (size,) = linearization.ranks.read(maxima=[(columns * x).norm() / columns.norm().clamp_min(linearization.eps)])
         return min(norm, self.LARGE * max(size, 1.0) * math.sqrt(len(x)))
 
     @property

@@ -30,8 +30,8 @@ class WarmStart(Part):
         """Each check waits for the device, so the first is put off until about where the last solve ended."""
         return math.ceil(self.iterations[0]), math.ceil(self.iterations[1])
 
-    def Jt_y(self, here: Linearization) -> Tensor:
-        return torch.zeros_like(here.x) if self.y is None else here.transpose(self.y)
+    def Jt_y(self, linearization: Linearization) -> Tensor:
+        return torch.zeros_like(linearization.x) if self.y is None else linearization.transpose(self.y)
 
     def drop_multipliers(self) -> None:
         self.y = None

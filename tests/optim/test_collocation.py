@@ -9,6 +9,7 @@ from benchmarks.networks import NETWORKS
 from benchmarks.training.tasks.base import perceptron, slope
 from benchmarks.training.tasks.forward import SolvePoisson
 from sisqo_torch import Collocation, ConstraintWarning, Options, SISQOGaussNewton
+from sisqo_torch.checkpoint.store import find_record
 from tests.support import assert_identical, mlp, vector
 
 UNCORRECTED = Options(correction=False)
@@ -139,6 +140,23 @@ def test_points_that_are_too_far_apart_for_a_start_are_named(has_kink):
     with expected if has_kink else nullcontext():
         for _ in range(100):
             optimizer.step(equation)
+
+
+@pytest.mark.parametrize(("low", "high"), [(1.0, 2.0), (0.25, 0.75)])
+def test_a_new_sampler_replaces_the_old_ones_points_at_once_and_the_equations_may_change_too(low, high):
+    level, seen = torch.zeros(1, dtype=torch.float64, requires_grad=True), []
+    optimizer = SISQOGaussNewton([level])
+
+    def residual(x):
+        seen.append(x)
+        return level - x
+
+    for _ in range(5):
+        optimizer.step(Collocation(residual, uniform))
+    assert len(find_record(optimizer.state)["pool"]["points"]) > 4 * 3 * 256
+    seen.clear()
+    optimizer.step(Collocation(lambda x: (residual(x), level * x), lambda count: low + (high - low) * uniform(count)))
+    assert low <= torch.cat(seen).min() and torch.cat(seen).max() <= high
 
 
 def test_bad_input_is_named():

@@ -58,9 +58,9 @@ class Expectation(Observer):
         found = [
             (p, space.laid_out_like(p, part)) for p, part in zip(parameters, parts, strict=True) if part is not None
         ]
-        reached, force = [p for p, _ in found], [part for _, part in found]
+        reached, Jt_y = [p for p, _ in found], [part for _, part in found]
         if group is not None and not self.by_backward:
-            force = space.mean_over_ranks(force, group)
-        space.add_to_gradients(reached, force, creates=True)
+            Jt_y = space.mean_over_ranks(Jt_y, group)
+        space.add_to_gradients(reached, Jt_y, creates=True)
         if self.reached:
             self.measure_gradient(setting.like)

@@ -13,7 +13,7 @@ from sisqo_torch.constraints.limits import Limited, Limits, unchecked_rows
 from sisqo_torch.constraints.means import Means
 from sisqo_torch.constraints.response import Rates, step_per_gradient
 from sisqo_torch.constraints.structure import Leaf, label
-from sisqo_torch.derivatives.loop_graph import Force, needs_backward, shield_absent_rows, transposed
+from sisqo_torch.derivatives.loop_graph import MultiplierTerm, needs_backward, shield_absent_rows, transposed
 from sisqo_torch.diagnostics.watch import ENDING
 
 _STRAGGLERS = 0.05  # of the examples
@@ -95,7 +95,7 @@ class Observer:
                     shown = state.recent + (seen - seen) if rows is None else seen
                     self._probe(flat, state.probe(shown, limits, chosen), setting)
             call, self._was_called = _Call(seen, rows, y * (seen - seen == 0)), True
-        return Force.apply(flat, call.y, lambda factor: self._record(call, factor, setting.like))
+        return MultiplierTerm.apply(flat, call.y, lambda factor: self._record(call, factor, setting.like))
 
     def _rows(self, values: Tensor, index: Any, like: Tensor) -> Tensor | None:
         """Check the shapes, and return the rows that the examples of `index` stand for."""
