@@ -179,10 +179,14 @@ def main(argv: Sequence[str] | None = None) -> None:
         gaps = torch.cat([(ours.values - exact.values).abs() / exact.deviations for ours, exact in pairs]).tolist()
         cells = f"{ratios.min():.2f} to {ratios.max():.2f} | {median(gaps):.2f} (at most {max(gaps):.2f})"
         print(f"| {name} | {'redrawn' if redraws else 'fixed'} | {cells} |", flush=True)
-    fits = [by_network(seeded(Oscillator, 1000 + seed)) for seed in range(args.draws)]
+    print(f"\nOf {args.draws} draws, the 95% intervals of γ and k cover the truth this often:")
     truth = torch.tensor(Oscillator.truth[:2])
-    covered = sum(((fit.values - truth).abs() < 1.96 * fit.deviations) & fit.deviations.isfinite() for fit in fits)
-    print(f"\nOf {args.draws} draws, the 95% intervals of γ and k cover the truth in {covered}.")
+    for method in (by_network, by_exact_solution):
+        covered = torch.zeros(2, dtype=torch.long)
+        for seed in range(args.draws):
+            fit = method(seeded(Oscillator, 1000 + seed))
+            covered += ((fit.values - truth).abs() < 1.96 * fit.deviations) & fit.deviations.isfinite()
+        print(method.__name__.replace("_", " "), covered.tolist())
 
 
 if __name__ == "__main__":

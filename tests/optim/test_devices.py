@@ -204,7 +204,7 @@ def test_the_counter_sees_each_kind_of_wait(wait):
         ("tensor bounds", 2),
         ("expectations", 2),
         ("sampled rows", 6),
-        ("inequalities", 8),
+        ("inequalities", 10),  # one for each face that the search tries
         ("Gauss–Newton", 8),
     ],
 )
