@@ -30,12 +30,19 @@ class WrongSine(OldStyleSine):
         return 2 * grad * ctx.saved_tensors[0].cos()
 
 
+class FusedLayerNorm(nn.Module):
+    """torch's kernel, which a step replaces only in `nn.LayerNorm`."""
+
+    def forward(self, x):
+        return nn.functional.layer_norm(x, x.shape[-1:])
+
+
 FAULTS = {
     "custom backward": (mlp, lambda net, x: WrongSine.apply(net(x))),
     "partly detached": (mlp, lambda net, x: net(x) + net(2 * x).detach()),
     "partly detached, ReLU": (lambda: mlp(nn.ReLU()), lambda net, x: net(x) + net(2 * x).detach()),
-    "Laplacian through LayerNorm": (lambda: mlp(nn.LayerNorm(6)), autograd_laplacian),
-    "nested jvp through LayerNorm": (lambda: mlp(nn.LayerNorm(6)), nested_jvp),
+    "Laplacian through LayerNorm": (lambda: mlp(FusedLayerNorm()), autograd_laplacian),
+    "nested jvp through LayerNorm": (lambda: mlp(FusedLayerNorm()), nested_jvp),
 }
 
 
