@@ -50,7 +50,7 @@ def residual(solution: Callable[[Tensor], Tensor], points: Tensor) -> Tensor:
 def main(argv: Sequence[str] | None = None) -> Result:
     args = parse(argv)
     torch.manual_seed(0)
-    torch.set_num_threads(1)  # a second thread gains little on idle cores, and costs much on busy ones
+    torch.set_num_threads(1)  # threads wait on each other where the cores have other work
     like = {"device": args.device, "dtype": torch.float32 if args.device == "mps" else torch.float64}
     hidden = [nn.Linear(2, 32), nn.Tanh(), nn.Linear(32, 32), nn.Tanh(), nn.Linear(32, 32), nn.Tanh()]
     net = nn.Sequential(*hidden, nn.Linear(32, 1)).to(**like)

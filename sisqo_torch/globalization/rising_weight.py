@@ -30,6 +30,7 @@ class RisingWeight(Part):
     NEAR = 1e-3  # of a typical ‖c‖
     STRICT = 1e3  # a weight at which the start counts as over
     AT_ONCE = 1e8  # the first weight, with no gentle start
+    MOST_WITH_LIMITS = 1e12  # past it, the rounding in dependent rows decides the signs of their multipliers
     SOARED = 10.0  # times the multipliers' norm at the corner
 
     least_shift: float = Shift.FIRST

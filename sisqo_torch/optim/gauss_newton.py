@@ -163,6 +163,7 @@ class SISQOGaussNewton(ConstrainedOptimizer, internals.RefusesLossScaling):
             self._needs._replace(is_diagonal=False, is_factored=True, rows=model.constraint_rows()),
             weight.weight(options.gentle_start_steps > 0),
         )
+        strength = strength if linearization.limits is None else min(strength, weight.MOST_WITH_LIMITS)
         asked, is_damped = state.shift.relative / strength, options.damping and linearization.row_count > 0
 
         def damping(dtype: torch.dtype) -> float:
