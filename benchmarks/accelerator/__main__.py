@@ -27,7 +27,7 @@ def checks(device: str, quick: bool, output: Path) -> list[Check]:
         *(Check("agreement", name, partial(agreement.check, name, device), 60) for name in names),
         Check("paper", "distributed control", partial(solves.control, device, quick), 90),
         Check("demo", "Burgers' equation", partial(solves.burgers, device, quick, output), 180),
-        *(Check("timing", size.name, partial(timing.check, size, device), 90) for size in timing.sizes(device, quick)),
+        *(Check("timing", each.name, partial(timing.check, each, device), 90) for each in timing.trials(device, quick)),
     ]
 
 

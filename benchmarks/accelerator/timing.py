@@ -1,29 +1,35 @@
-"""A step of `SISQOAdam` against one of fused Adam on a penalty, with Poisson's equation as the constraint."""
+"""A step of each optimizer against one of fused Adam, on a penalty if the constraints belong to an equation."""
 
 import gc
 import math
 import warnings
 from collections import Counter
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
+from torch import Tensor
 
 from benchmarks.cost.meters import device_bytes, now
 from benchmarks.cost.problems import Problem, poisson
-from sisqo_torch import SISQOAdam
+from benchmarks.learning.weights import KINDS, transformer
+from benchmarks.networks import plain
+from benchmarks.training.tasks.forward import SolvePoisson
+from sisqo_torch import Constrained, SISQOAdam, SISQOGaussNewton
 
 from .worker import Finding
 
 LR, PENALTY_WEIGHT = 1e-3, 100.0
-_WATCHED_STEPS = 4
+_WATCHED_STEPS = 10
+
+Training = tuple[Any, Callable[[], object]]  # an optimizer, and one step of its loop
 
 
-class Size(NamedTuple):
+class Trial(NamedTuple):
     name: str
-    width: int  # of each of three hidden layers
-    side: int  # of the square grid of nodes
+    build: Callable[[str, bool], Training]  # on a device; with True, the peer's
     steps: int  # that are timed, after as many that are not
 
 
@@ -34,24 +40,36 @@ class Cost(NamedTuple):
     optimizer: Any
 
 
-def sizes(device: str, quick: bool) -> list[Size]:
+def trials(device: str, quick: bool) -> list[Trial]:
+    """The sizes are those that the device can time in a few minutes."""
     if quick:
-        return [Size("small", 4, 2, 2), Size("medium", 8, 4, 2), Size("large", 16, 6, 2)]
-    if torch.device(device).type == "cpu":
-        return [Size("small", 32, 12, 64), Size("medium", 64, 24, 32), Size("large", 128, 48, 16)]
-    return [Size("small", 32, 12, 64), Size("medium", 128, 48, 32), Size("large", 1024, 128, 16)]
+        equations, fits, encoders = [(8, 4, 2)], [(8, 16, 2)], [(64, 1, (2, 4), 2)]
+    elif torch.device(device).type == "cpu":
+        equations, fits, encoders = [(32, 12, 64), (128, 48, 16)], [(32, 256, 16)], [(128, 2, (16, 64), 10)]
+    else:
+        equations, fits = [(32, 12, 64), (128, 48, 32), (1024, 128, 16)], [(32, 256, 16), (272, 2048, 8)]
+        encoders = [(384, 6, (16, 64), 50), (768, 12, (32, 512), 20)]
+    found = [Trial(f"SISQOAdam, width {size[0]}", partial(_equation, *size), steps) for *size, steps in equations]
+    found += [Trial(f"SISQOGaussNewton, width {size[0]}", partial(_fit, *size), steps) for *size, steps in fits]
+    return found + [
+        Trial(f"Constrained, {kind}, width {size[0]}", partial(_weights, kind, *size), steps)
+        for *size, steps in encoders
+        for kind in KINDS
+    ]
 
 
-def check(size: Size, device: str) -> Finding:
-    peer, ours = (_cost(method, size, device) for method in (_penalty, _constrained))
+def check(trial: Trial, device: str) -> Finding:
+    peer = _cost(trial, device, is_peer=True)._replace(optimizer=None)
+    ours = _cost(trial, device, is_peer=False)
     report = ours.optimizer.report
     figures = {
         "parameters": sum(parameter.numel() for parameter in ours.optimizer.param_groups[0]["params"]),
         "rows": ours.optimizer.multipliers.numel(),
         "route": f"{report.jacobian}, {report.preconditioner}",
+        "violation": report.violation,
         "time ratio": ours.seconds / peer.seconds,
     }
-    for name, cost in (("penalty", peer), ("SISQOAdam", ours)):
+    for name, cost in (("Adam's", peer), ("own", ours)):
         figures[f"{name} ms"] = 1e3 * cost.seconds
         figures[f"{name} peak MB"] = None if cost.peak_bytes is None else round(cost.peak_bytes / 2**20)
         figures[f"{name} waits"] = None if cost.waits is None else cost.waits.total() / _WATCHED_STEPS
@@ -59,36 +77,60 @@ def check(size: Size, device: str) -> Finding:
     return Finding(figures, "" if math.isfinite(report.violation) and report.step_size else "The steps do not move.")
 
 
-def _penalty(problem: Problem) -> tuple[Any, Problem]:
+def _penalty(problem: Problem) -> Training:
     assert callable(rows := problem.constraint)
     penalized = problem._replace(loss=lambda: problem.loss() + PENALTY_WEIGHT * rows().square().mean())
-    return torch.optim.Adam(problem.parameters, LR, fused=True), penalized
+    return (adam := torch.optim.Adam(problem.parameters, LR, fused=True)), partial(penalized.step, adam)
 
 
-def _constrained(problem: Problem) -> tuple[Any, Problem]:
-    return SISQOAdam(problem.parameters, problem.constraint, LR), problem
+def _equation(width: int, side: int, device: str, is_peer: bool) -> Training:
+    """Noisy data are fitted under Poisson's equation at side² nodes."""
+    problem = poisson(width, side, device)
+    if is_peer:
+        return _penalty(problem)
+    return (optimizer := SISQOAdam(problem.parameters, problem.constraint, LR)), partial(problem.step, optimizer)
 
 
-def _cost(method: Callable[[Problem], tuple[Any, Problem]], size: Size, device: str) -> Cost:
+def _fit(width: int, points: int, device: str, is_peer: bool) -> Training:
+    """Poisson's equation is solved at fresh points, in float64."""
+    task = SolvePoisson(device)
+    task.net = plain(width).to(device, torch.float64)
+
+    def residuals() -> Tensor:
+        return task.residual(task.sample(points))
+
+    if is_peer:
+        return _penalty(Problem(list(task.net.parameters()), task.constraints, lambda: residuals().square().mean()))
+    return (optimizer := SISQOGaussNewton(task.net.parameters(), task.constraints)), partial(optimizer.step, residuals)
+
+
+def _weights(kind: str, width: int, layers: int, batch: tuple[int, int], device: str, is_peer: bool) -> Training:
+    problem = transformer(kind, width, layers, batch, device)
+    adamw = torch.optim.AdamW(problem.parameters, LR / 10, fused=True)
+    return (optimizer := adamw if is_peer else Constrained(adamw, problem.constraint)), partial(problem.step, optimizer)
+
+
+def _cost(trial: Trial, device: str, is_peer: bool) -> Cost:
     """The peak covers the whole run, with the model and the first step's derivative check."""
     is_cuda = torch.device(device).type == "cuda"
     if is_cuda:
         gc.collect()
         torch.cuda.reset_peak_memory_stats(device)
     before = device_bytes(device) if is_cuda else 0
-    optimizer, problem = method(poisson(size.width, size.side, device))
-    for _ in range(size.steps):
-        problem.step(optimizer)
+    torch.manual_seed(0)
+    optimizer, step = trial.build(device, is_peer)
+    for _ in range(trial.steps):
+        step()
     start = now(device)
-    for _ in range(size.steps):
-        problem.step(optimizer)
-    seconds = (now(device) - start) / size.steps
+    for _ in range(trial.steps):
+        step()
+    seconds = (now(device) - start) / trial.steps
     if not is_cuda:
         return Cost(seconds, None, None, optimizer)
-    return Cost(seconds, device_bytes(device, peak=True) - before, waits(lambda: problem.step(optimizer)), optimizer)
+    return Cost(seconds, device_bytes(device, peak=True) - before, waits(step), optimizer)
 
 
-def waits(step: Callable[[], None]) -> Counter[str]:
+def waits(step: Callable[[], object]) -> Counter[str]:
     """Count the operations that CUDA's debug mode calls synchronizing, which misses those inside its libraries."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")

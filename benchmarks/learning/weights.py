@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from torch.nn.functional import cross_entropy, normalize
 from torch.optim import Optimizer
 
+from benchmarks.cost.problems import Problem
 from sisqo_torch import Constrained
 
 from .data import digits, draw
@@ -22,7 +23,7 @@ _WARM_UP = 11
 
 def defects(weights: list[Tensor]) -> Tensor:
     rows = [weight.flatten(1) for weight in weights]
-    return torch.cat([(each @ each.T - torch.eye(len(each))).flatten() for each in rows])
+    return torch.cat([(each @ each.T - torch.eye(len(each), device=each.device)).flatten() for each in rows])
 
 
 class Cost(NamedTuple):
@@ -32,13 +33,11 @@ class Cost(NamedTuple):
     violation: float
 
 
-def cost(kind: str | None, seed: int, steps: int, layers: int) -> Cost:
-    """Run it in a process of its own, for the peak of memory. `kind` is `None` for AdamW alone."""
-    torch.set_num_threads(1)
-    torch.manual_seed(seed)
-    before = _peak_megabytes()
-    encoder = nn.TransformerEncoder(nn.TransformerEncoderLayer(384, 6, 1536, 0.0, batch_first=True), layers)
-    net = nn.Sequential(nn.Embedding(20_000, 384), encoder, nn.Linear(384, 2))
+def transformer(kind: str | None, width: int, layers: int, batch: tuple[int, int], device: str = "cpu") -> Problem:
+    """It classifies random tokens, of which `batch` gives the shape. Its weights start feasible."""
+    layer = nn.TransformerEncoderLayer(width, width // 64, 4 * width, 0.0, batch_first=True)
+    encoder = nn.TransformerEncoder(layer, layers, enable_nested_tensor=False)
+    net = nn.Sequential(nn.Embedding(20_000, width), encoder, nn.Linear(width, 2)).to(device)
     wanted = "weight" if kind == KINDS[0] else "out_proj.weight"
     weights: list[Tensor] = [p for name, p in encoder.named_parameters() if name.endswith(wanted) and p.ndim == 2]
     for weight in weights:
@@ -47,14 +46,29 @@ def cost(kind: str | None, seed: int, steps: int, layers: int) -> Cost:
     def rows() -> Tensor:
         return torch.cat([w.square().sum(1) - 1 for w in weights]) if kind == KINDS[0] else defects(weights)
 
-    adamw, stamps = torch.optim.AdamW(net.parameters(), 1e-4, fused=True), []
+    def loss() -> Tensor:
+        tokens = torch.randint(20_000, batch, device=device)
+        with torch.autocast(tokens.device.type, torch.bfloat16, enabled=not tokens.is_cpu):
+            return cross_entropy(net(tokens).mean(1), torch.randint(2, batch[:1], device=device))
+
+    return Problem(list(net.parameters()), rows, loss)
+
+
+def cost(kind: str | None, seed: int, steps: int, layers: int) -> Cost:
+    """Run it in a process of its own, for the peak of memory. `kind` is `None` for AdamW alone."""
+    torch.set_num_threads(1)
+    torch.manual_seed(seed)
+    before = _peak_megabytes()
+    parameters, rows, loss = transformer(kind, 384, layers, (16, 64))
+    assert callable(rows)
+    adamw, stamps = torch.optim.AdamW(parameters, 1e-4, fused=True), []
     adamw.register_step_pre_hook(lambda *_: stamps.append(time.process_time()))
     adamw.register_step_post_hook(lambda *_: stamps.append(time.process_time()))
     optimizer, times = Constrained(adamw, rows) if kind else adamw, []
     for _ in range(steps):
         start = time.process_time()
         optimizer.zero_grad()
-        cross_entropy(net(torch.randint(20_000, (16, 64))).mean(1), torch.randint(2, (16,))).backward()
+        loss().backward()
         middle = time.process_time()
         optimizer.step()
         times.append((time.process_time() - start, time.process_time() - middle - (stamps[-1] - stamps[-2])))

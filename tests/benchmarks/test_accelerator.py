@@ -26,7 +26,7 @@ def test_the_quick_run_passes(tmp_path):
     results = results_in(tmp_path)
     assert [result for result in results if result["failure"]] == [] and status == 0
     assert {result["part"] for result in results} == {"agreement", "paper", "demo", "timing"}
-    assert sum(result["figures"].get("time ratio", 0) > 0 for result in results) == 3
+    assert sum(result["figures"].get("time ratio", 0) > 0 for result in results) == 4
     assert f"{len(results)} passed, 0 failed" in (tmp_path / "report.md").read_text(encoding="utf-8")
 
 
@@ -83,10 +83,10 @@ def test_waits_are_counted_from_cudas_warnings(monkeypatch):
     modes = []
     monkeypatch.setattr(torch.cuda, "set_sync_debug_mode", modes.append)
     ((place, count),) = timing.waits(step).items()
-    assert place.startswith("test_accelerator.py:") and count == 4 and modes == ["warn", "default"]
+    assert place.startswith("test_accelerator.py:") and count == 10 and modes == ["warn", "default"]
 
 
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="needs CUDA")
 def test_cuda_reports_a_read_as_a_wait():
     x = torch.ones(1, device="cuda")
-    assert timing.waits(x.item).total() == 4 and timing.waits(x.sin).total() == 0
+    assert timing.waits(x.item).total() == 10 and timing.waits(x.sin).total() == 0
