@@ -3,7 +3,7 @@ VENV ?= .venv
 PYTHON ?= python3
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint docs
+.PHONY: demo test lint docs benchmarks
 
 demo: $(VENV)/.sisqo-examples
 	$(BIN)/python examples/burgers.py
@@ -18,6 +18,9 @@ lint: $(VENV)/.sisqo-dev
 
 docs: $(VENV)/.sisqo-docs
 	$(BIN)/python -m mkdocs build --strict
+
+benchmarks: $(VENV)/.sisqo-peers
+	DDE_BACKEND=pytorch $(BIN)/python -m benchmarks
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

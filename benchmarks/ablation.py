@@ -3,19 +3,19 @@
 Runs count steps, not time, and use seeds that no tuning saw. The patches reach into the package's private names.
 """
 
-import argparse
 import math
 import warnings
-from collections.abc import Sequence
-from functools import cache
+from collections.abc import Mapping
+from contextlib import nullcontext
 from statistics import median
 from typing import Any, NamedTuple
 from unittest import mock
 
 import torch
 
-from benchmarks.paper.markdown import table
+from benchmarks.jobs import Jobs
 from benchmarks.robustness import runs
+from benchmarks.tables import number, spread, table
 from benchmarks.training.methods import METHODS
 from benchmarks.training.tasks import TASKS
 
@@ -28,7 +28,7 @@ class Trial(NamedTuple):
     redrawn: bool = False
 
     def __str__(self) -> str:
-        return f"{self.task}, {self.steps} steps, {self.how}{', redrawn' * self.redrawn}"
+        return f"{self.task}{', redrawn' * self.redrawn}, {self.steps} steps"
 
     def outcome(self, seed: int) -> tuple[float, float]:
         if self.how in runs.SCHEDULES:
@@ -45,12 +45,13 @@ def off(name: str, value: Any) -> tuple[str, Any]:
     return f"sisqo_torch.{name}", value
 
 
+SEEDS = (501, 502, 503)
 DUFFING, HALVED = Trial("Duffing", 800, "cosine"), Trial("Duffing", 1200, "halving", 3e-2)
 SHORT, REDRAWN = Trial("Duffing", 500, "cosine", 3e-3), Trial("Duffing", 800, "cosine", redrawn=True)
 POISSON, CONVECTION = Trial("PoissonHard", 400, "SISQOAdam"), Trial("Convection", 1500, "SISQOAdam")
-OBSTACLE, WIDE = Trial("Obstacle", 600, "SISQOAdam-limits"), Trial("AdvectionWide", 30, "SISQOAdam-lr0.001")
-BEAM, NOISY = Trial("SolveBeam", 60, "SISQOGaussNewton"), Trial("Pendulum", 150, "SISQOGaussNewton-data")
-RECALL = Trial("RecallFloor", 800, "SISQOAdam-expected")
+OBSTACLE, WIDE = Trial("Obstacle", 600, "SISQOAdam"), Trial("AdvectionWide", 30, "SISQOAdam")
+BEAM, NOISY = Trial("SolveBeam", 60, "SISQOGaussNewton"), Trial("Pendulum", 150, "SISQOGaussNewton")
+RECALL = Trial("RecallFloor", 800, "SISQOAdam")
 START, METRIC = "globalization.continuation.Continuation.", "curvature.adam.Metric."
 ROUTE, LEVENBERG = "jacobian.route.Route.", "globalization.levenberg.Levenberg."
 HEURISTICS: dict[str, tuple[Trial, tuple[str, Any]]] = {
@@ -79,38 +80,24 @@ HEURISTICS: dict[str, tuple[Trial, tuple[str, Any]]] = {
 }
 
 
-def outcomes(trial: Trial, seeds: Sequence[int]) -> list[tuple[float, float]]:
-    with warnings.catch_warnings():
+def outcome(trial: Trial, without: str | None, seed: int) -> tuple[float, float]:
+    with warnings.catch_warnings(), mock.patch(*HEURISTICS[without][1]) if without else nullcontext():
         warnings.simplefilter("ignore")
-        return list(map(trial.outcome, seeds))
+        return trial.outcome(seed)
 
 
-def summary(found: list[tuple[float, float]]) -> str:
+def worth(jobs: Jobs, heuristics: Mapping[str, Trial] | None = None) -> str:
+    trials = heuristics or {name: trial for name, (trial, _) in HEURISTICS.items()}
+    calls = [(trial, off, seed) for name, trial in trials.items() for off in (None, name) for seed in SEEDS]
+    found, rows = jobs.run(outcome, calls), []
+    for name, trial in trials.items():
+        usual, without = ([found[trial, off, seed] for seed in SEEDS] for off in (None, name))
+        if usual == without:
+            raise ValueError(f"Turning off {name} changed no result, so its row would say nothing.")
+        rows.append([name, trial, _cell(usual), _cell(without)])
+    return table(["Mechanism", "Run", "With it", "Without"], rows)
+
+
+def _cell(found: list[tuple[float, float]]) -> str:
     errors, violations = zip(*found, strict=True)
-    return f"{median(errors):.2g} ({min(errors):.2g} to {max(errors):.2g}) / {median(violations):.0e}"
-
-
-def main(argv: Sequence[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(prog="python -m benchmarks.ablation", description=__doc__)
-    parser.add_argument("--only", nargs="+", choices=HEURISTICS, default=list(HEURISTICS), metavar="NAME")
-    parser.add_argument("--seeds", nargs="+", type=int, default=[501, 502, 503])
-    parser.add_argument("--steps", type=int, help="stop each run early, as a smoke test")
-    args = parser.parse_args(argv)
-    torch.set_num_threads(1)
-    with_all, inert = cache(lambda trial: outcomes(trial, args.seeds)), []
-    print("Median error (range) / median violation.\n")
-    print(table(["heuristic", "run", "with it", "without"], []).rstrip())
-    for name in args.only:
-        trial, patch = HEURISTICS[name]
-        trial = trial._replace(steps=args.steps or trial.steps)
-        usual = with_all(trial)
-        with mock.patch(*patch):
-            found = outcomes(trial, args.seeds)
-        inert += [name] * (found == usual)
-        print(f"| {name} | {trial} | {summary(usual)} | {summary(found)} |", flush=True)
-    if inert:
-        raise SystemExit(f"These changed no result, so their rows say nothing: {', '.join(inert)}.")
-
-
-if __name__ == "__main__":
-    main()
+    return f"{spread(errors)} / {number(median(violations), '.0e')}"

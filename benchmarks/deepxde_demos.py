@@ -1,13 +1,9 @@
-"""Train four DeepXDE models with `attach`, and with its own Adam and then L-BFGS in the same CPU time.
+"""Train DeepXDE models with `attach`, and with its own Adam and then L-BFGS in the same CPU time."""
 
-DDE_BACKEND=pytorch python -m benchmarks.deepxde_demos
-"""
-
-import argparse
 import math
 import time
 from collections.abc import Callable, Sequence
-from statistics import median
+from functools import partial
 from typing import Any, NamedTuple
 
 import deepxde as dde
@@ -15,9 +11,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from benchmarks import tuning
+from benchmarks.jobs import Jobs
+from benchmarks.tables import bold, spread, table, wins
+from benchmarks.tuning import Axis, Setting
 from sisqo_torch.deepxde import attach
 
-PI = math.pi
+PI, SECONDS, SEEDS = math.pi, 6.0, (101, 102, 103)
 
 
 class Problem(NamedTuple):
@@ -97,51 +97,49 @@ def inverse() -> Problem:
     return Problem(model, lambda: abs(diffusivity.item() / 0.3 - 1), [diffusivity])
 
 
-def ours(problem: Problem, steps: int) -> None:
-    attach(problem.compile(lr=1e-3))
-    problem.model.train(iterations=steps, verbose=0)
+PROBLEMS = {
+    "Poisson, with a flux condition": steady,
+    "The heat equation": heat,
+    "Two ordinary equations": system,
+    "A diffusivity, from exact readings": inverse,
+}
 
 
-def theirs(problem: Problem, seconds: float, lr: float, share: float) -> None:
-    """Adam gets that `share` of the time. L-BFGS is not allowed to stop by its tolerances."""
-    start = time.process_time()
-    dde.optimizers.set_LBFGS_options(ftol=0, gtol=0, maxiter=50)
-    for name, iterations, end in (("adam", 50, share * seconds), ("L-BFGS", None, seconds)):
-        model = problem.compile(name, lr=lr if name == "adam" else None)
-        while time.process_time() - start < end:
-            model.train(iterations=iterations, verbose=0)
+def _error(name: str, peer: Setting, seed: int) -> float:
+    """With a `peer` setting, Adam gets a share of the time, and L-BFGS is not allowed to stop by its tolerances."""
+    dde.config.set_default_float("float64")
+    dde.config.set_random_seed(seed)
+    problem, start, setting = PROBLEMS[name](), time.process_time(), dict(peer)
+
+    def train_until(seconds: float, iterations: int | None) -> None:
+        while time.process_time() - start < seconds:
+            problem.model.train(iterations=iterations, verbose=0)
+
+    if peer:
+        problem.compile(lr=setting["lr"])
+        train_until(min(setting["share"], 1) * SECONDS, 50)
+        dde.optimizers.set_LBFGS_options(ftol=0, gtol=0, maxiter=50)
+        problem.compile("L-BFGS")
+        train_until(SECONDS, None)
+    else:
+        attach(problem.compile(lr=1e-3))
+        train_until(SECONDS, 5)
+    return problem.error()
 
 
-def main(argv: Sequence[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    problems: dict[str, Callable[[], Problem]] = {"steady": steady, "heat": heat, "system": system, "inverse": inverse}
-    parser.add_argument("--problems", nargs="+", choices=problems, default=list(problems))
-    parser.add_argument("--steps", type=int, default=100)
-    parser.add_argument("--seeds", type=int, default=3)
-    parser.add_argument("--dtype", choices=("float32", "float64"), default="float64")
-    args = parser.parse_args(argv)
-    torch.set_num_threads(1)
-    dde.config.set_default_float(args.dtype)
-
-    def run(name: str, seed: int, train: Callable[..., None], *settings: float) -> tuple[float, float]:
-        dde.config.set_random_seed(seed)
-        problem, start = problems[name](), time.process_time()
-        train(problem, *settings)
-        return problem.error(), time.process_time() - start
-
-    def summary(runs: list[tuple[float, float]]) -> str:
-        errors = [error for error, _ in runs]
-        return f"{median(errors):.1e} ({min(errors):.1e} to {max(errors):.1e})"
-
-    print("| problem | seconds | `attach` | Adam, then L-BFGS |\n| --- | --- | --- | --- |")
-    for name in args.problems:
-        found = [run(name, seed, ours, args.steps) for seed in range(args.seeds)]
-        seconds, settings = median(each for _, each in found), [(1e-3, 0.3), (1e-2, 0.3), (1e-2, 0.1)]
-        tried = {setting: run(name, 0, theirs, seconds, *setting) for setting in settings}
-        best = min(settings, key=tried.__getitem__)
-        peers = [tried[best], *(run(name, seed, theirs, seconds, *best) for seed in range(1, args.seeds))]
-        print(f"| {name} | {seconds:.0f} | {summary(found)} | {summary(peers)} |", flush=True)
+def _tuned(error: Callable[..., float], name: str, _: str) -> Setting:
+    axes = {"lr": Axis(1e-2, 10**0.5), "share": Axis(0.1, 3)}
+    return tuning.search(axes, lambda setting: error(name, setting, tuning.SEED))
 
 
-if __name__ == "__main__":
-    main()
+def tune(jobs: Jobs) -> None:
+    tuning.store(jobs.spread(partial(_tuned, jobs.cached(_error)), [(name, "DeepXDE") for name in PROBLEMS]))
+
+
+def errors(jobs: Jobs) -> str:
+    sides = {name: ((), tuning.stored(name, "DeepXDE")) for name in PROBLEMS}
+    found, rows = jobs.run(_error, [(name, side, seed) for name in sides for seed in SEEDS for side in sides[name]]), []
+    for name in PROBLEMS:
+        own, peer = ([found[name, side, seed] for seed in SEEDS] for side in sides[name])
+        rows.append([name, bold(spread(own), wins(own, [peer])), bold(spread(peer), wins(peer, [own]))])
+    return table(["Problem", "`attach`", "Adam, then L-BFGS"], rows)

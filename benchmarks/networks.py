@@ -1,19 +1,20 @@
 """What a step of `SISQOGaussNewton` costs on each kind of network, in gradients of a penalty on the same points."""
 
-import argparse
 import itertools
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from statistics import median
 
 import torch
 from torch import Tensor, nn
 from torch.nn.utils import parametrizations, parametrize
 
+from benchmarks.jobs import Jobs
+from benchmarks.tables import spread, table
 from benchmarks.training.tasks.forward import SolvePoisson
 from sisqo_torch import SISQOGaussNewton
 
-POINTS = 256
+POINTS, SEEDS = 256, (0, 1, 2)
 
 
 class Scaled(nn.Module):
@@ -57,15 +58,15 @@ def derived(rule: Callable[[int, int], nn.Module]) -> Callable[[nn.Linear], nn.M
 
 
 NETWORKS: dict[str, Callable[[], nn.Sequential]] = {
-    "plain": lambda: plain(64),
-    "weight normalization": lambda: plain(64, parametrizations.weight_norm),
-    "factorized weights": lambda: plain(64, derived(lambda rows, _: Scaled(rows, 1))),
-    "adaptive slopes": lambda: activated(64, lambda: nn.Sequential(Scaled(64), nn.Tanh())),
+    "Plain": lambda: plain(64),
+    "Weight normalization": lambda: plain(64, parametrizations.weight_norm),
+    "Factorized weights": lambda: plain(64, derived(lambda rows, _: Scaled(rows, 1))),
+    "Adaptive slopes": lambda: activated(64, lambda: nn.Sequential(Scaled(64), nn.Tanh())),
     "LayerNorm": lambda: activated(64, lambda: nn.Sequential(nn.LayerNorm(64), nn.Tanh())),
-    "low-rank updates": lambda: plain(64, derived(LowRank)),  # this and the next were kept out of development
-    "snake activations": lambda: activated(64, lambda: Snake(64)),
-    "wide": lambda: plain(272),
-    "very wide": lambda: plain(705),
+    "Low-rank updates †": lambda: plain(64, derived(LowRank)),
+    "Snake activations †": lambda: activated(64, lambda: Snake(64)),
+    "Plain, with 150,000 parameters": lambda: plain(272),
+    "Plain, with a million": lambda: plain(705),
 }
 
 
@@ -75,31 +76,20 @@ def seconds(work: Callable[[], object], repeats: int) -> float:
     return median(after - before for before, after in itertools.pairwise(marks))
 
 
-def cost(net: nn.Sequential) -> tuple[float, float]:
-    """Return the seconds of a step, and of a gradient."""
+def cost(name: str, seed: int) -> float:
+    torch.manual_seed(seed)
     task = SolvePoisson()
-    task.net = net.double()
-    optimizer = SISQOGaussNewton(net.parameters(), task.constraints)
+    task.net = NETWORKS[name]().double()
+    optimizer = SISQOGaussNewton(task.net.parameters(), task.constraints)
 
     def residuals() -> Tensor:
         return task.residual(task.sample(POINTS))
 
     gradient = seconds(lambda: (residuals().square().mean() + task.constraints().square().mean()).backward(), 9)
-    return seconds(lambda: optimizer.step(residuals), 9), gradient
+    return seconds(lambda: optimizer.step(residuals), 9) / gradient
 
 
-def main(argv: Sequence[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(prog="python -m benchmarks.networks", description=__doc__)
-    parser.add_argument("--networks", nargs="+", choices=NETWORKS, default=list(NETWORKS))
-    parser.add_argument("--seeds", type=int, default=3)
-    args = parser.parse_args(argv)
-    torch.set_num_threads(1)
-    print("| network | parameters | a step, in gradients |\n| --- | --- | --- |")
-    for name in args.networks:
-        nets = [(torch.manual_seed(seed), NETWORKS[name]())[1] for seed in range(args.seeds)]
-        ratio, size = median(a / b for a, b in map(cost, nets)), sum(map(Tensor.numel, nets[0].parameters()))
-        print(f"| {name} | {size:,} | {ratio:.0f} |", flush=True)
-
-
-if __name__ == "__main__":
-    main()
+def costs(jobs: Jobs) -> str:
+    found = jobs.run(cost, itertools.product(NETWORKS, SEEDS))
+    rows = [[name, spread((found[name, seed] for seed in SEEDS), ".0f")] for name in NETWORKS]
+    return table(["Network", "A step, in gradients"], rows)

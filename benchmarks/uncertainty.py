@@ -3,11 +3,9 @@
 python -m benchmarks.uncertainty
 """
 
-import argparse
 import itertools
 import math
-from collections.abc import Callable, Sequence
-from statistics import median
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +13,8 @@ import torch
 from scipy.optimize import least_squares
 from torch import Tensor, nn
 
+from benchmarks.jobs import Jobs
+from benchmarks.tables import spread, table
 from sisqo_torch import SISQOGaussNewton
 
 PI = math.pi
@@ -153,41 +153,20 @@ def by_exact_solution(problem: Inverse) -> Fit:
     return Fit(*(torch.tensor(each[: len(problem.start)]) for each in (fit.x, np.sqrt(variances))))
 
 
-def main(argv: Sequence[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    kinds = {kind.__name__: kind for kind in (Oscillator, Transport, Absorption)}
-    parser.add_argument("--problems", nargs="*", choices=kinds, default=list(kinds))
-    parser.add_argument("--seeds", type=int, default=3, help="for the deviations (default: 3)")
-    parser.add_argument("--draws", type=int, default=100, help="of the oscillator's noise (default: 100)")
-    args = parser.parse_args(argv)
+def _compared(kind: type[Inverse], seed: int, redraws: bool) -> tuple[list[float], list[float]]:
+    """The deviations over those of the exact fit, and the distances from that fit in its deviations."""
     torch.set_default_dtype(torch.float64)
-    torch.set_num_threads(1)
-
-    def seeded(kind: type[Inverse], seed: int, redraws: bool = False) -> Inverse:
-        torch.manual_seed(seed)
-        return kind(redraws)
-
-    print(
-        "| problem | points | deviation over the exact fit's | distance from that fit, in deviations |\n"
-        + "| --- " * 4
-        + "|"
-    )
-    for name, redraws in itertools.product(args.problems, (False, True)):
-        problems = [seeded(kinds[name], seed, redraws) for seed in range(args.seeds)]
-        pairs = [(by_network(problem), by_exact_solution(problem)) for problem in problems]
-        ratios = torch.cat([ours.deviations / exact.deviations for ours, exact in pairs])
-        gaps = torch.cat([(ours.values - exact.values).abs() / exact.deviations for ours, exact in pairs]).tolist()
-        cells = f"{ratios.min():.2f} to {ratios.max():.2f} | {median(gaps):.2f} (at most {max(gaps):.2f})"
-        print(f"| {name} | {'redrawn' if redraws else 'fixed'} | {cells} |", flush=True)
-    print(f"\nOf {args.draws} draws, the 95% intervals of γ and k cover the truth this often:")
-    truth = torch.tensor(Oscillator.truth[:2])
-    for method in (by_network, by_exact_solution):
-        covered = torch.zeros(2, dtype=torch.long)
-        for seed in range(args.draws):
-            fit = method(seeded(Oscillator, 1000 + seed))
-            covered += ((fit.values - truth).abs() < 1.96 * fit.deviations) & fit.deviations.isfinite()
-        print(method.__name__.replace("_", " "), covered.tolist())
+    torch.manual_seed(seed)
+    ours, exact = by_network(problem := kind(redraws)), by_exact_solution(problem)
+    gaps = (ours.values - exact.values).abs() / exact.deviations
+    return (ours.deviations / exact.deviations).tolist(), gaps.tolist()
 
 
-if __name__ == "__main__":
-    main()
+def agreement(jobs: Jobs) -> str:
+    labels = {Oscillator: "A damped oscillator", Transport: "Advection with diffusion", Absorption: "Absorption †"}
+    found, rows = jobs.run(_compared, itertools.product(labels, range(3), (False, True))), []
+    for kind, label in labels.items():
+        own = [pair for call, pair in found.items() if call[0] is kind]
+        ratios, gaps = map(itertools.chain.from_iterable, zip(*own, strict=True))
+        rows.append([label, spread(ratios, ".3f"), spread(gaps, ".2f")])
+    return table(["Problem", "Deviation, over the reference's", "Distance from its fit, in deviations"], rows)

@@ -16,7 +16,6 @@ OPTIONAL = {
     "casadi",
     "cooper",
     "deepxde",
-    "filelock",
     "lightning",
     "optiprofiler",
     "peft",

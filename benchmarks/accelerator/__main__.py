@@ -11,7 +11,7 @@ from pathlib import Path
 
 import torch
 
-from benchmarks.paper.markdown import table
+from benchmarks.tables import table
 
 from . import agreement, solves, timing
 from .cases import CASES

@@ -49,11 +49,11 @@ def trials(device: str, quick: bool) -> list[Trial]:
     else:
         equations, fits = [(32, 12, 64), (128, 48, 32), (1024, 128, 16)], [(32, 256, 16), (272, 2048, 8)]
         encoders = [(384, 6, (16, 64), 50), (768, 12, (32, 512), 20)]
-    found = [Trial(f"SISQOAdam, width {size[0]}", partial(_equation, *size), steps) for *size, steps in equations]
-    found += [Trial(f"SISQOGaussNewton, width {size[0]}", partial(_fit, *size), steps) for *size, steps in fits]
+    found = [Trial(f"SISQOAdam, width {w}", partial(_equation, w, side), steps) for w, side, steps in equations]
+    found += [Trial(f"SISQOGaussNewton, width {w}", partial(_fit, w, points), steps) for w, points, steps in fits]
     return found + [
-        Trial(f"Constrained, {kind}, width {size[0]}", partial(_weights, kind, *size), steps)
-        for *size, steps in encoders
+        Trial(f"Constrained, {kind}, width {w}", partial(_weights, kind, w, layers, batch), steps)
+        for w, layers, batch, steps in encoders
         for kind in KINDS
     ]
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import torch
 
-from benchmarks.training.methods import expectations
+from benchmarks.training.methods import expectations, own
 from benchmarks.training.methods.base import Step, descend
 from benchmarks.training.tasks.base import perceptron
 from benchmarks.training.tasks.expected import FairIncome
@@ -78,12 +78,12 @@ def run(device: str, quick: bool) -> Section:
         ),
         "bounds on every parameter, over none": (lambda: fit(device, 2, "bounds"), lambda: fit(device, 2, "none")),
         "four expectations, over descent-ascent": (
-            lambda: expectations.ours(FourGroups(device, small)),
-            lambda: expectations.descent_ascent(FourGroups(device, small), expectations.LR, 0.03),
+            lambda: own.adam(FourGroups(device, small)),
+            lambda: expectations.descent_ascent(FourGroups(device, small), FourGroups.lr, 0.03),
         ),
         f"those on {large:,} examples, over {small:,}": (
-            lambda: expectations.ours(FourGroups(device, large)),
-            lambda: expectations.ours(FourGroups(device, small)),
+            lambda: own.adam(FourGroups(device, large)),
+            lambda: own.adam(FourGroups(device, small)),
         ),
     }
     times = {name: per_step(builds, steps, device) for name, builds in pairs.items()}

@@ -6,6 +6,8 @@ from typing import Any
 
 import torch
 
+from benchmarks.jobs import Jobs
+from benchmarks.tables import table
 from sisqo_torch import SISQOAdam
 
 from .meters import device_bytes
@@ -39,6 +41,15 @@ def measure(method: str, width: int, device: str) -> float:
         for _ in range(STEPS):
             problem.step(optimizer)
     return (device_bytes(device, peak=True) - baseline) / (4 * problem.size)
+
+
+def _peak(method: str) -> float:
+    return in_fresh_processes(measure, (method, WIDTH, "cpu"))[0]
+
+
+def copies(jobs: Jobs) -> str:
+    peaks = jobs.run(_peak, [(method,) for method in METHODS]).values()
+    return table(["AdamW", '`jacobian="matrix_free"`', '`jacobian="auto"`'], [[f"{peak:.1f}" for peak in peaks]])
 
 
 def run(device: str, quick: bool) -> Section:

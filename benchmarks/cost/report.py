@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from benchmarks.paper.markdown import table
+from benchmarks.tables import table
 
 
 class Figure(NamedTuple):

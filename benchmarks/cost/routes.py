@@ -5,8 +5,8 @@ from typing import Literal
 
 import torch
 
-from benchmarks.training.methods.equalities import ours
-from benchmarks.training.runner import REPORT_SEEDS
+from benchmarks.training.contests import SEEDS
+from benchmarks.training.methods.base import descend
 from benchmarks.training.tasks import TASKS
 from sisqo_torch import SISQOAdam
 
@@ -19,7 +19,7 @@ QUICK_STEPS = 3
 def error_after(name: str, jacobian: Literal["dense", "matrix_free"], steps: int, seed: int, device: str) -> float:
     torch.manual_seed(seed)
     task = TASKS[name](device)
-    step = ours(task, SISQOAdam, 1e-2, jacobian=jacobian)
+    step = descend(SISQOAdam(task.net.parameters(), task.constraints, task.lr, jacobian=jacobian), task.lr, task.loss)
     for index in range(steps):
         step(index / steps)
     return task.error()
@@ -29,8 +29,8 @@ def run(device: str, quick: bool) -> Section:
     rows, figures = [], []
     for name, planned in STEPS.items():
         steps = QUICK_STEPS if quick else planned
-        dense = median(error_after(name, "dense", steps, seed, device) for seed in REPORT_SEEDS)
-        free = median(error_after(name, "matrix_free", steps, seed, device) for seed in REPORT_SEEDS)
+        dense = median(error_after(name, "dense", steps, seed, device) for seed in SEEDS)
+        free = median(error_after(name, "matrix_free", steps, seed, device) for seed in SEEDS)
         rows.append([name, steps, f"{dense:.1e}", f"{free:.1e}"])
         figures.append(Figure(f"{name}: matrix-free error over dense", free / dense))
     return Section(

@@ -7,7 +7,7 @@ from unittest import mock
 import torch
 
 from benchmarks.training.methods.base import decay
-from benchmarks.training.methods.equalities import penalty
+from benchmarks.training.methods.penalties import adam, weights
 from benchmarks.training.tasks import TASKS, Task
 from sisqo_torch import SISQOAdam
 from sisqo_torch.derivatives.linearization import Linearization
@@ -15,7 +15,7 @@ from sisqo_torch.derivatives.linearization import Linearization
 from .meters import Stopwatch
 from .report import Figure, Section, milliseconds
 
-NAMES = ("Spring", "Pendulum", "PoissonBoundary", "PoissonHard", "ClassShares", "Orthogonal")
+NAMES = ("Spring", "Pendulum", "PoissonHard", "Convection", "Orthogonal")
 STEPS, QUICK_STEPS = 600, 20
 LR, PENALTY_WEIGHT = 1e-2, 100.0
 TURN = 10  # steps of one method in a row: enough to warm the caches, too few for the machine's speed to drift
@@ -38,7 +38,8 @@ def measure(task_type: type[Task], steps: int, device: str) -> Cost:
         torch.manual_seed(1)
         return task_type(device)
 
-    peer_step, task = penalty(seeded(), PENALTY_WEIGHT, LR), seeded()
+    task = seeded()
+    peer_step = adam(seeded(), LR, **weights(task, PENALTY_WEIGHT))
     optimizer = SISQOAdam(task.net.parameters(), task.constraints, lr=LR)
     peer, ours, loss, constraints = watches = [Stopwatch(device) for _ in range(4)]
     products = iterations = 0

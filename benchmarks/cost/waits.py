@@ -12,6 +12,8 @@ from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
+from benchmarks.jobs import Jobs
+from benchmarks.tables import table
 from sisqo_torch import Bounds, Constraint, ExpectedConstraint, SISQOAdam, SISQOGaussNewton
 
 from .report import Section
@@ -127,6 +129,15 @@ def measure(route: str, device: Any, steps: int = 20) -> Counts:
         for index in range(first, first + steps):
             step(index)
     return Counts(counted.operations / steps, counted.waits / steps)
+
+
+def counts(jobs: Jobs) -> str:
+    found = jobs.run(measure, [(route, "cpu") for route in ROUTES]).values()
+    rows = [
+        ["Operations", *(f"{each.operations:.0f}" for each in found)],
+        ["Waits", *(f"{each.waits:.1f}" for each in found)],
+    ]
+    return table(["", *(route[0].upper() + route[1:] for route in ROUTES)], rows)
 
 
 def run(device: str, quick: bool) -> Section:

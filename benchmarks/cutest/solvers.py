@@ -11,18 +11,22 @@ import torch
 from torch import Tensor
 
 from benchmarks.paper.methods.ipopt import TorchFunction
-from sisqo_torch import SISQO, Bounds, Constraint, ConstraintWarning
+from sisqo_torch import SISQO, Bounds, Constraint, ConstraintWarning, kkt_error
 
 from .problem import Problem
 
 VIOLATION, OBJECTIVE = 1e-6, 1e-3  # the latter is relative to IPOPT's, where that is above 1 in size
+STATIONARITY = 0.1  # of the noise
 
 
 class Result(NamedTuple):
-    solved: bool
+    has_converged: bool
     steps: int
     objective: float
     violation: float
+
+    def matches(self, reference: float) -> bool:
+        return self.violation <= VIOLATION and self.objective <= reference + OBJECTIVE * max(abs(reference), 1)
 
 
 class Values(torch.autograd.Function):
@@ -68,16 +72,19 @@ def ipopt_objective(problem: Problem) -> float:
     return float(found["f"]) if solver.stats()["success"] else math.nan
 
 
-def run_sisqo(problem: Problem, reference: float, noise: float, seed: int, most_steps: int) -> Result:
-    """Stop at the first iterate that is feasible and as good as `reference`. Gradients are N(∇f, noise²/n · I)."""
+def run_sisqo(problem: Problem, noise: float, seed: int, most_steps: int) -> Result:
+    """Stop where the iterate is feasible and ∇f stationary. The steps get gradients from N(∇f, noise²/n · I)."""
     source, rng = problem.source, np.random.default_rng(seed)
     x = torch.tensor(source.x0, dtype=torch.float64, requires_grad=True)
 
     def values() -> Tensor:
         return Values.apply(x, problem)
 
+    def point() -> np.ndarray:
+        return x.detach().numpy().copy()
+
     def closure() -> None:
-        x.grad = x.new_tensor(source.grad(x.detach().numpy().copy()) + error)
+        x.grad = x.new_tensor(source.grad(point()) + error)
 
     rows = Constraint(values, lower=torch.from_numpy(problem.lower), upper=0.0) if problem.is_limited else values
     constraints = [*[rows] * bool(len(problem.lower)), *[Bounds(x, source.xl, source.xu)] * problem.is_limited]
@@ -86,8 +93,12 @@ def run_sisqo(problem: Problem, reference: float, noise: float, seed: int, most_
         error = rng.normal(size=source.n) * noise / math.sqrt(source.n)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ConstraintWarning)
-            optimizer.step(closure)
-        objective, violation = (function(x.detach().numpy().copy()) for function in (source.fun, problem.violation))
-        if violation <= VIOLATION and objective <= reference + OBJECTIVE * max(abs(reference), 1):
-            return Result(True, step, objective, violation)
-    return Result(False, most_steps, objective, violation)
+            try:
+                optimizer.step(closure)
+            except ValueError:  # it was not finite
+                break
+        if problem.violation(point()) <= VIOLATION:
+            x.grad = x.new_tensor(source.grad(point()))
+            if kkt_error([x], constraints)[1] <= STATIONARITY * noise:
+                return Result(True, step, source.fun(point()), problem.violation(point()))
+    return Result(False, step, source.fun(point()), problem.violation(point()))

@@ -1,7 +1,6 @@
 """Each method wraps Adam, and returns a function that takes one step on a task's next batch."""
 
 from collections.abc import Callable
-from functools import partial
 
 import cooper
 import torch
@@ -12,7 +11,7 @@ from sisqo_torch import Constrained, ObservedConstraint
 from .tasks import Task
 
 Step = Callable[[], object]
-Method = Callable[[Task, Optimizer], Step]
+PROPORTIONAL_GAINS = (0.0, 10.0)
 
 
 def ours(task: Task, adam: Optimizer) -> Step:
@@ -47,21 +46,13 @@ class _Problem(cooper.ConstrainedMinimizationProblem):
         return cooper.CMPState(loss=loss, observed_constraints={self.limits: state})
 
 
-def descent_ascent(task: Task, adam: Optimizer, rate: float, proportional: float) -> Step:
+def descent_ascent(task: Task, adam: Optimizer, dual_rate: float, proportional: float) -> Step:
     """Cooper's. With a `proportional` gain, the multipliers follow νPI."""
     problem = _Problem(task)
     multipliers = problem.dual_parameters()
     dual = (
-        cooper.optim.nuPI(multipliers, rate, Kp=torch.tensor(proportional), ema_nu=0.9, maximize=True)
+        cooper.optim.nuPI(multipliers, dual_rate, Kp=torch.tensor(proportional), ema_nu=0.9, maximize=True)
         if proportional
-        else torch.optim.SGD(multipliers, rate, maximize=True)
+        else torch.optim.SGD(multipliers, dual_rate, maximize=True)
     )
     return cooper.optim.SimultaneousOptimizer(problem, adam, dual).roll
-
-
-def peers(task: type[Task]) -> dict[str, Method]:
-    return {
-        f"{'νPI' if gain else 'plain'} {rate:g}": partial(descent_ascent, rate=rate, proportional=gain)
-        for rate in task.dual_rates
-        for gain in (0.0, 10.0)
-    }

@@ -1,23 +1,20 @@
-"""One run of a fixed number of steps under a cosine decay, and the choice among a peer's settings."""
+"""One run of a fixed number of steps under a cosine decay."""
 
 import math
 import time
 import warnings
-from statistics import median
 from typing import NamedTuple
 
 import torch
 
+from benchmarks.tuning import Setting
 from sisqo_torch import ConstraintWarning
 
-from .methods import Method, peers
-from .tasks import Task
+from .methods import descent_ascent, ours
+from .tasks import TASKS, Task
 
-TUNING_SEED = 0
 _NOISE_BATCHES = 50
-_AVERAGED = (
-    100  # batches behind a standard error, which is as many as the estimate of `Constrained` ends with, or fewer
-)
+_AVERAGED = 100  # batches behind a standard error; the estimate of `Constrained` ends with as many, or more
 
 
 class Outcome(NamedTuple):
@@ -25,20 +22,21 @@ class Outcome(NamedTuple):
     excess: float  # the largest, over the limits
     allowed: float  # 2% of the limit, or two standard errors if that is more
     milliseconds: float
-    warned: bool
 
     @property
     def is_met(self) -> bool:
         return self.excess <= self.allowed
 
 
-def run(kind: type[Task], method: Method, seed: int, steps: int | None = None) -> Outcome:
+def run(name: str, given: Setting, seed: int, steps: int | None = None) -> Outcome:
+    """With Cooper if a dual rate is `given`, and otherwise with `Constrained`."""
     torch.manual_seed(seed)
-    task, steps = kind(), steps or kind.steps
-    adam = torch.optim.Adam(task.groups(), fused=True)
-    step, peaks = method(task, adam), [group["lr"] for group in adam.param_groups]
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", ConstraintWarning)
+    task, steps, setting = TASKS[name](), steps or TASKS[name].steps, dict(given)
+    adam, factor = torch.optim.Adam(task.groups(), fused=True), setting.pop("lr_factor", 1.0)
+    step = descent_ascent(task, adam, **setting) if setting else ours(task, adam)
+    peaks = [factor * group["lr"] for group in adam.param_groups]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ConstraintWarning)
         start = time.process_time()
         for index in range(steps):
             for group, peak in zip(adam.param_groups, peaks, strict=True):
@@ -49,8 +47,7 @@ def run(kind: type[Task], method: Method, seed: int, steps: int | None = None) -
         (quality, values), (lower, upper) = task.result(), task.limits
         excess = (values - upper if lower is None else (values - upper).maximum(lower - values)).flatten()
         allowed = max(0.02 * abs(upper), 2 * _standard_error(task, int(excess.argmax())))
-    warned = any(warning.category is ConstraintWarning for warning in caught)
-    return Outcome(quality, excess.max().item(), allowed, milliseconds, warned)
+    return Outcome(quality, excess.max().nan_to_num(math.inf).item(), allowed, milliseconds)
 
 
 def _standard_error(task: Task, row: int) -> float:
@@ -58,13 +55,3 @@ def _standard_error(task: Task, row: int) -> float:
         return 0.0
     values = torch.stack([task.batch().values.flatten()[row] for _ in range(_NOISE_BATCHES)])
     return values[values.isfinite()].std().item() / _AVERAGED**0.5
-
-
-def tuned(kind: type[Task], steps: int | None = None) -> str:
-    """The setting of best quality among those that meet the limits, or else the one that comes nearest."""
-    trials = {name: run(kind, method, TUNING_SEED, steps) for name, method in peers(kind).items()}
-    return min(trials, key=lambda name: (0, each.quality) if (each := trials[name]).is_met else (1, each.excess))
-
-
-def medians(outcomes: list[Outcome]) -> Outcome:
-    return Outcome._make(map(median, zip(*outcomes, strict=True)))

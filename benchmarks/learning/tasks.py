@@ -9,8 +9,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import binary_cross_entropy_with_logits, cross_entropy, kl_div, mse_loss, one_hot
 
-from benchmarks.training.tasks import FairIncome
 from benchmarks.training.tasks.base import perceptron
+from benchmarks.training.tasks.expected import FairIncome
 
 from .data import TRAINING_SIZE, digits, draw
 
@@ -26,7 +26,7 @@ class Task(ABC):
     lr: ClassVar[float] = 3e-3
     limits: ClassVar[tuple[float | None, float]]
     size: ClassVar[int | None] = None
-    dual_rates: ClassVar[tuple[float, ...]]  # for the peers
+    dual_rate: ClassVar[float]  # where the search for Cooper's starts
     net: nn.Sequential
 
     def groups(self) -> list[dict[str, Any]]:
@@ -43,7 +43,7 @@ class Task(ABC):
 class Autoencoder(Task):
     """A VAE's least KL divergence at a squared reconstruction error of 25."""
 
-    steps, limits, dual_rates = 1000, (None, 25.0), (1e-4, 3e-4, 1e-3)
+    steps, limits, dual_rate = 1000, (None, 25.0), 3e-4
 
     def __init__(self) -> None:
         self.images = digits()[0].images.flatten(1)
@@ -66,7 +66,7 @@ class Autoencoder(Task):
 class Sparse(Task):
     """A classifier with hard-concrete gates (Louizos, Welling and Kingma, 2018) keeps 15% of its weights."""
 
-    steps, limits, dual_rates = 1000, (None, 0.15), (0.1, 0.3, 1.0)
+    steps, limits, dual_rate = 1000, (None, 0.15), 0.3
 
     def __init__(self) -> None:
         self.net = perceptron(784, 300, 100, 10, activation=nn.ReLU)
@@ -101,7 +101,7 @@ class Sparse(Task):
 class Forgetting(Task):
     """A classifier learns turned digits, within a KL divergence of 0.05 from its old self on upright ones."""
 
-    limits, dual_rates = (None, 0.05), (0.03, 0.1, 0.3)
+    limits, dual_rate = (None, 0.05), 0.1
 
     def __init__(self) -> None:
         self.upright, self.turned, self.labels = digits()[0].halved(), digits()[0].halved(1), digits()[0].labels
@@ -129,7 +129,7 @@ class Forgetting(Task):
 class Fair(Task):
     """`FairIncome` of the training benchmarks, with the loss and the gaps from one batch."""
 
-    limits, dual_rates = (-0.02, 0.02), (0.01, 0.03, 0.1)
+    limits, dual_rate = (-0.02, 0.02), 0.03
 
     def __init__(self) -> None:
         self.problem = FairIncome()
@@ -148,7 +148,7 @@ class Fair(Task):
 class EveryExample(Task):
     """The regularized training loss, with the cross-entropy of each image at most 0.5."""
 
-    lr, limits, size, dual_rates = 1e-2, (None, 0.5), TRAINING_SIZE, (1e-4, 4e-4, 2e-3)
+    lr, limits, size, dual_rate = 1e-2, (None, 0.5), TRAINING_SIZE, 4e-4
 
     def __init__(self) -> None:
         self.images, self.labels = digits()[0].halved(), digits()[0].labels
@@ -169,7 +169,7 @@ class EveryExample(Task):
 class SafePolicy(Task):
     """REINFORCE steers a noisy point to a goal. The straight way crosses a hazard, in which it may spend one step."""
 
-    steps, limits, dual_rates = 800, (None, 1.0), (0.003, 0.01, 0.03)
+    steps, limits, dual_rate = 800, (None, 1.0), 0.01
 
     def __init__(self) -> None:
         self.net = perceptron(2, 32, 2)
@@ -201,7 +201,7 @@ class SafePolicy(Task):
 class Conservation(Task):
     """A Fourier neural operator learns a step of viscous Burgers' flow, and keeps the mass of each training sample."""
 
-    steps, lr, limits, size, dual_rates = 800, 1e-2, (-0.01, 0.01), 256, (3e-4, 1e-3, 3e-3)
+    steps, lr, limits, size, dual_rate = 800, 1e-2, (-0.01, 0.01), 256, 1e-3
 
     def __init__(self) -> None:
         modes = torch.randn(512, 33, dtype=torch.cfloat) * 16 / (1 + torch.arange(33.0)) ** 2
@@ -238,7 +238,7 @@ class _Fourier(nn.Module):
 class RareClasses(Task):
     """† Five digits are ten times as rare as the others, and the mean loss of each digit is at most 0.1."""
 
-    limits, dual_rates = (None, 0.1), (0.003, 0.01, 0.03)
+    limits, dual_rate = (None, 0.1), 0.01
 
     def __init__(self) -> None:
         self.images, self.labels = digits()[0].halved(), digits()[0].labels
@@ -261,7 +261,7 @@ class RareClasses(Task):
 class Experts(Task):
     """† A mixture of four linear experts sends each of them a quarter of the images, to within 0.02."""
 
-    limits, dual_rates = (-0.02, 0.02), (0.003, 0.03, 0.3)
+    limits, dual_rate = (-0.02, 0.02), 0.03
 
     def __init__(self) -> None:
         self.images, self.labels = digits()[0].halved(), digits()[0].labels

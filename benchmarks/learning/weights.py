@@ -113,14 +113,14 @@ def pogo(weights: list[Tensor], others: list[Tensor], lr: float) -> list[Optimiz
     return [manifold, torch.optim.Adam(others, 1e-2, fused=True)]
 
 
-METHODS: dict[str, tuple[Build, tuple[float, ...]]] = {
-    "Constrained": (wrapped, (1e-2,)),
-    "QR retraction": (retracted, (3e-3, 1e-2, 3e-2)),
-    "POGO": (pogo, (0.1, 0.3, 1.0)),
+METHODS: dict[str, tuple[Build, float]] = {  # with the learning rate at which any search starts
+    "Constrained": (wrapped, 1e-2),
+    "QR retraction": (retracted, 3e-2),
+    "POGO": (pogo, 1.0),
 }
 
 
-def filters(build: Build, lr: float, seed: int, steps: int) -> Filters:
+def filters(method: str, lr: float, seed: int, steps: int) -> Filters:
     """Two convolutions and a linear layer have orthonormal filters, which makes 4,416 rows."""
     torch.manual_seed(seed)
     hidden = [nn.Conv2d(1, 8, 5, 2), nn.Conv2d(8, 16, 5, 2), nn.Linear(256, 64)]
@@ -128,7 +128,7 @@ def filters(build: Build, lr: float, seed: int, steps: int) -> Filters:
         hidden[0], nn.ReLU(), hidden[1], nn.ReLU(), nn.Flatten(), hidden[2], nn.ReLU(), nn.Linear(64, 10)
     )
     weights = [nn.init.orthogonal_(layer.get_parameter("weight")) for layer in hidden]
-    optimizers = build(weights, [p for p in net.parameters() if all(p is not w for w in weights)], lr)
+    optimizers = METHODS[method][0](weights, [p for p in net.parameters() if all(p is not w for w in weights)], lr)
     groups = [(group, group["lr"]) for optimizer in optimizers for group in optimizer.param_groups]
     (training, test), violations, seconds = digits(), [], 0.0
     for step in range(steps):

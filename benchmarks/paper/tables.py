@@ -6,10 +6,10 @@ from statistics import fmean, median
 
 from benchmarks.paper.config import PAPER_METHODS, Config
 from benchmarks.paper.experiment import BUDGETED
-from benchmarks.paper.markdown import table
 from benchmarks.paper.outcome import Outcome, Results, select
 from benchmarks.paper.problems.control import CONTROL
 from benchmarks.paper.problems.cutest import CUTEST
+from benchmarks.tables import table
 
 
 def settings_table(config: Config) -> str:

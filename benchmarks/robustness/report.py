@@ -1,59 +1,44 @@
-"""Count how the runs ended, as Markdown."""
+"""`SISQOAdam` with its defaults on inverse problems, over learning rates, schedules and run lengths.
 
-from collections.abc import Mapping
-from statistics import median
+Every setting of the grid has a seed of its own. Runs count steps, not time, so a busy machine changes nothing.
+"""
 
-from benchmarks.paper.markdown import table
+import itertools
+from collections.abc import Sequence
 
-from .runs import RIGHT, Outcome, Setting
+from benchmarks.jobs import Jobs
+from benchmarks.tables import spread, table
 
+from .problems import PROBLEMS
+from .runs import RIGHT, SCHEDULES, Outcome, Setting, run_with_peer
+
+RATES, LENGTHS, FIRST_SEED, REDRAW_SEEDS = (3e-3, 1e-2, 3e-2), (1500, 500), 101, (201, 202, 203)
 WRONG, FEASIBLE = 0.1, 1e-3
 
 
-def counts(outcomes: list[Outcome]) -> list[int]:
-    wrong = [outcome for outcome in outcomes if not outcome.error <= WRONG]
-    return [
-        len(outcomes),
-        sum(outcome.error < RIGHT for outcome in outcomes),
-        sum(outcome.error < RIGHT and bool(outcome.warning) for outcome in outcomes),
-        len(wrong),
-        sum(outcome.violation < FEASIBLE and not outcome.warning for outcome in wrong),
-        sum(map(is_outdone, outcomes)),
+def settings(problems: Sequence[str]) -> list[Setting]:
+    cells = enumerate(itertools.product(RATES, SCHEDULES), FIRST_SEED)
+    grid = [
+        Setting(name, lr, kind, steps, seed) for seed, (lr, kind) in cells for name in problems for steps in LENGTHS
     ]
+    pairs = itertools.product(problems, REDRAW_SEEDS)
+    return grid + [Setting(name, 1e-2, "cosine", max(LENGTHS), seed, redrawn=True) for name, seed in pairs]
 
 
 def is_outdone(outcome: Outcome) -> bool:
     return outcome.penalty_error is not None and not outcome.error <= 2 * outcome.penalty_error
 
 
-def markdown(results: Mapping[Setting, Outcome]) -> str:
-    redrawn = {setting: outcome for setting, outcome in results.items() if setting.redrawn}
-    twins = {setting._replace(redrawn=False) for setting in redrawn}
-    grid = {setting: outcome for setting, outcome in results.items() if not setting.redrawn and setting not in twins}
-    problems = list(dict.fromkeys(setting.problem for setting in results))
-    summary = [
-        [steps, name, *counts([o for s, o in grid.items() if s.steps == steps and name in (s.problem, "all")])]
-        for steps in sorted({setting.steps for setting in grid})
-        for name in (*problems, "all")
-    ]
-    comparison = []
-    for name in problems:
-        fixed, fresh = (median(results[s].error for s in group if s.problem == name) for group in (twins, redrawn))
-        outdone = sum(is_outdone(results[s]) for s in (*twins, *redrawn) if s.problem == name)
-        comparison.append([name, f"{fixed:.1e}", f"{fresh:.1e}", f"{fresh / fixed:.2f}", outdone])
-    runs = [
-        [*s, f"{o.error:.1e}", f"{o.violation:.0e}", o.warning, f"{o.penalty_error:.1e}" if o.penalty_error else ""]
-        for s, o in sorted(results.items())
-    ]
-    endings = [f"error < {RIGHT}", "of those, warned", f"error > {WRONG}", f"of those, silent and within {FEASIBLE}"]
-    endings.append(f"error > {RIGHT}, and twice the best penalty's")
-    return "\n".join(
-        [
-            "# Rates, schedules and run lengths\n",
-            table(["steps", "problem", "runs", *endings], summary),
-            "## Points redrawn at every step\n\nMedian errors, under a cosine decay.\n",
-            table(["problem", "fixed", "redrawn", "ratio", endings[-1]], comparison),
-            "## Every run\n",
-            table([*Setting._fields, *Outcome._fields], runs),
-        ]
-    )
+def is_silent(outcome: Outcome) -> bool:
+    return not outcome.error <= WRONG and outcome.violation < FEASIBLE and not outcome.warning
+
+
+def counts(jobs: Jobs) -> str:
+    results, rows = jobs.run(run_with_peer, settings(list(PROBLEMS))), []
+    for name in PROBLEMS:
+        own = {setting: outcome for setting, outcome in results.items() if setting.problem == name}
+        right = [sum(o.error <= RIGHT for s, o in own.items() if s.steps == n and not s.redrawn) for n in LENGTHS]
+        redrawn = spread(outcome.error for setting, outcome in own.items() if setting.redrawn)
+        rows.append([name, *right, redrawn, sum(map(is_outdone, own.values())), sum(map(is_silent, own.values()))])
+    lengths = [f"Right, of 15 at {steps:,} steps" for steps in LENGTHS]
+    return table(["Problem", *lengths, "Error with redrawn points", "Outdone", "Silent"], rows)

@@ -47,8 +47,9 @@ def run(setting: Setting) -> Outcome:
     return Outcome(task.error(), task.violation(), next(said, ""))
 
 
-def run_with_peer(setting: Setting) -> Outcome:
-    outcome = run(setting)
+def run_with_peer(*fields: Any) -> Outcome:
+    """They are those of a `Setting`."""
+    outcome = run(setting := Setting(*fields))
     return outcome if outcome.error <= RIGHT else outcome._replace(penalty_error=penalty_error(setting))
 
 

@@ -1,70 +1,51 @@
 """Train one method on one task for a fixed amount of CPU time."""
 
+import copy
 import math
 import time
-from dataclasses import dataclass
+import warnings
 from typing import NamedTuple
 
 import torch
 
-from .methods import Method
-from .tasks import Task
+from benchmarks.tuning import Setting
+from sisqo_torch import ConstraintWarning
 
-SAMPLES = 25
+from .methods import METHODS
+from .tasks import TASKS
+
+LOOKS = 20  # at the error, along a run
 
 
-class Sample(NamedTuple):
-    time: float
-    error: float
+class Run(NamedTuple):
+    error: float  # infinite if the run diverged, which ranks it last
     violation: float
-
-
-@dataclass(frozen=True)
-class Run:
     steps: int
-    history: list[Sample]
-
-    @property
-    def error(self) -> float:
-        return self.history[-1].error
-
-    @property
-    def violation(self) -> float:
-        return self.history[-1].violation
+    least_error: float
 
 
-def measure(task: Task, elapsed: float) -> Sample:
-    error, violation = task.error(), task.violation()
-    if not math.isfinite(error + violation):
-        return Sample(elapsed, math.inf, math.inf)  # unlike NaN, this ranks a diverged run last
-    return Sample(elapsed, error, violation)
-
-
-def train(task_type: type[Task], method: Method, seed: int, seconds: float | None = None, device: str = "cpu") -> Run:
+def train(name: str, method: str, setting: Setting, seed: int, seconds: float) -> Run:
     """Charge the method for its set-up and its steps, but not for imports or for being measured."""
-    torch.set_num_threads(1)
-    budget = task_type.seconds if seconds is None else seconds
-
-    rehearsal = method.start(task_type(device))
-    for progress in (0.0, 0.0, 0.9):  # the late step reaches a second phase, where there is one
-        rehearsal(progress)
-
     torch.manual_seed(seed)
-    task = task_type(device)
-    history = [measure(task, 0.0)]
-    origin = time.process_time()
-    step = method.start(task)
-    steps, elapsed = 0, 0.0
-    while elapsed < budget:
-        try:
-            step(elapsed / budget)
-        except torch.linalg.LinAlgError:  # where a task's decomposition fails, the run has diverged
-            return Run(steps, [*history, Sample(elapsed, math.inf, math.inf)])
-        steps += 1
-        if task.device.type != "cpu":
-            torch.accelerator.synchronize(task.device)
-        elapsed = time.process_time() - origin
-        if elapsed >= budget * min(len(history) / SAMPLES, 1):
-            history.append(measure(task, elapsed))
-            origin = time.process_time() - elapsed
-    return Run(steps, history)
+    task, start = TASKS[name](), METHODS[method].start
+    with torch.random.fork_rng(devices=[]):
+        rehearsal = start(copy.deepcopy(task), **dict(setting))
+        for progress in (0.0, 0.9):  # the late step reaches a second phase, where there is one
+            rehearsal(progress)
+
+    origin, steps, elapsed, errors = time.process_time(), 0, 0.0, list[float]()
+    step = start(task, **dict(setting))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ConstraintWarning)
+        while elapsed < seconds:
+            try:
+                step(elapsed / seconds)
+            except torch.linalg.LinAlgError:  # where a task's decomposition fails, the run has diverged
+                return Run(math.inf, math.inf, steps, math.inf)
+            steps, elapsed = steps + 1, time.process_time() - origin
+            if elapsed >= seconds * min((len(errors) + 1) / LOOKS, 1):
+                errors.append(task.error())
+                origin = time.process_time() - elapsed
+    if not math.isfinite(errors[-1] + (violation := task.violation())):
+        return Run(math.inf, math.inf, steps, math.inf)
+    return Run(errors[-1], violation, steps, min(errors))

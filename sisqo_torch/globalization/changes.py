@@ -114,6 +114,13 @@ class Changes(Part):
         is_wary = self.frequency > (self.RECENTLY if self.jump is None else self.LATELY)  # rows that joined will stay
         return self.REACH * max(usual, decay * c_norm, self.unexplained(c_norm)) if is_wary else math.inf
 
+    def brake(self, mu: float) -> float:
+        """A divisor of the tangential step. Redrawn rows have no y, so only the weight 1/(tμ) holds the loss back.
+
+        As the radius dies out with the learning rate, μ rises past the most that fits `REACH` times ‖c‖.
+        """
+        return max(mu * (2 * self.REACH) ** 2, 1.0) if self.keep_coming else 1.0
+
     def unexplained(self, c_norm: float) -> float:
         """The part of a violation that the changes do not account for."""
         return max(c_norm - self.EXPLAINED * max(self.size, self.latest), 0.0)

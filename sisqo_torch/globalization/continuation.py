@@ -2,7 +2,7 @@
 
 With damping μ the step is an implicit one on the loss plus a quadratic penalty of weight 1/(tμ). An equation that is
 enforced at many points of an untrained network pulls it into a feasible but useless state. So for such rows μ is held
-above a floor, which falls at the pace of the run. While they pull against the loss it falls later, so a run that is
+above a floor, which falls at the pace of the run. While they pull against the loss it does not hurry, so a run that is
 too short ends with its fit, and with loose constraints.
 """
 
@@ -33,7 +33,7 @@ class Continuation(Part):
     SLIGHT = 0.2  # up to this progress no fit is lost
     FEEDBACK = 0.005  # progress per step: the floor moves by a tenth
     RELEASE = 0.012  # afterwards the floor falls by a fifth per step; dropping it at once jolts the network
-    CATCH_UP = 0.995  # per step afterwards, on a learning rate that has waited
+    CATCH_UP, SETTLED = 0.995, 0.05  # per step afterwards, on a learning rate that has waited, below that conflict
     LEAD = 100.0  # of the rows that are not eased, over those that are
 
     rows: int = 0  # their number at the last decision
@@ -41,11 +41,12 @@ class Continuation(Part):
     eases: bool = False
     has_equation: bool = False  # in many of the rows; limits are meant to cost loss, and get no time to stop doing so
     strict: tuple[str, ...] = ()  # the constraints that are enforced at once beside those that are eased
-    steps: int = 0
+    steps: float = 0.0  # those of a warm-up count by their length
     progress: float = _GONE  # the start is over at 1
     scheduled: float = 0.0  # what it would be with no conflict
     rate: float = 0.0  # the learning rate in use, over its peak
     last_decay: float = 1.0
+    last_peak: float = 0.0
     decays_steadily: bool = False
     steady_decay: float = 1.0  # the decay without its cuts
 
@@ -121,27 +122,33 @@ class Continuation(Part):
         least, most = torch.stack(sizes).aminmax()
         return bool(linearization.ranks.read(maxima=[least < self.ZERO * most])[0])
 
-    def advance(self, decay: float, conflict: float, most_steps: int) -> float:
-        """Return a factor on the learning rate. `decay` is that over its peak, and `conflict` a `Conflict.share`."""
+    def advance(self, decay: float, peak: float, conflict: float, most_steps: int, is_redrawn: bool) -> float:
+        """Return a factor on the learning rate, which is `decay` times its `peak`. `conflict` is a `Conflict.share`."""
         change, self.last_decay = min(decay / self.last_decay, 1.0), decay
         self.decays_steadily |= self.CUT < change < 1
-        self.steady_decay, self.steps = self.steady_decay * (change if self.decays_steadily else 1.0), self.steps + 1
+        steady = change if self.decays_steadily else 1.0
+        self.steady_decay *= steady
+        self.steps, self.last_peak = self.steps * min((self.last_peak or peak) / peak, 1.0) + 1, peak
         if self.is_active:
-            self._tighten(conflict, self.steps / (self.SPAN * max(most_steps, 1)))
+            self._tighten(conflict, self.steps / (self.SPAN * max(most_steps, 1)), is_redrawn)
             # A lower learning rate would leave the loss no way to answer the constraints, so it waits for the progress.
             rate = min(1 - (1 - self.DECAYED) * self.progress**2, math.sqrt(self.steady_decay))
         else:
-            self.progress, rate = min(self.progress + self.RELEASE, _GONE), self.rate * change * self.CATCH_UP
+            self.progress = min(self.progress + self.RELEASE, _GONE)
+            may_recover = conflict > self.SETTLED and self.steps < 2 * most_steps  # a lost fit needs long steps
+            rate = self.rate * (steady if may_recover else change * self.CATCH_UP)
         self.rate = max(decay, rate) if self.eases else decay
         self.strict = self.strict if self._floor > 1 / self.LEAD else ()  # by then the floor holds little back
         return self.rate / decay
 
-    def _tighten(self, conflict: float, elapsed: float) -> None:
+    def _tighten(self, conflict: float, elapsed: float, is_redrawn: bool) -> None:
         by_decay = math.sqrt(max(1 - self.steady_decay, 0.0) / (1 - self.DECAYED))  # about linear under a cosine
         last, self.scheduled = self.scheduled, max(self.scheduled, elapsed, by_decay)
-        tolerated = self.TOLERATED * min(max(self.progress, self.SLIGHT) / self.FULL_WEIGHT, 1.0) ** 2
+        # At fixed points more fits come out right under steady pressure. Under redrawn ones it pays to yield.
+        tolerated, due = (2 * self.TOLERATED, elapsed**2) if is_redrawn else (self.TOLERATED, elapsed)
+        tolerated *= min(max(self.progress, self.SLIGHT) / self.FULL_WEIGHT, 1.0) ** 2
         wanted = self.progress + self.scheduled - last + self.FEEDBACK * max(1 - conflict / tolerated, -3.0)
-        self.progress = min(max(wanted, self.SLIGHT, elapsed**2), self.scheduled, 1.0)
+        self.progress = min(max(wanted, self.SLIGHT, due), self.scheduled, 1.0)
 
 
 @dataclass

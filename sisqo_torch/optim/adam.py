@@ -94,11 +94,14 @@ class SISQOAdam(ConstrainedOptimizer):
 
         # The gentle start sets a floor under μ, and keeps the learning rate up.
         had_strict_rows = bool(easing.strict)
-        boost = easing.advance(decay, state.conflict.share, options.gentle_start_steps)
+        boost = easing.advance(
+            decay, state.schedule.peak, state.conflict.share, options.gentle_start_steps, changes.keep_coming
+        )
         if changes.keep_coming:
             state.start_cold()
         elif had_strict_rows and not easing.strict:
             state.route.expire()
+        brake = 1.0 if easing.is_active else changes.brake(state.trust_region.damping)
 
         # The quadratic model, posed again if its first read shows new rows, or rows that need easing.
         compared = changes.compare(linearization)
@@ -106,7 +109,7 @@ class SISQOAdam(ConstrainedOptimizer):
             Jt_y = state.warm_start.Jt_y(linearization)
             moments = Moments(start.entries, groups, start.gradient + state.tracking.unbiased(linearization, Jt_y))
             model = state.metric.model(moments, linearization.x, state.schedule.peak if easing.overlap else None)
-            t = model.rate * (boost * groups.lr)
+            t = model.rate * (boost / brake * groups.lr)
             read_t = linearization.ranks.request(maxima=[t])
             conflict = (
                 state.conflict.measure(start.gradient, Jt_y, linearization.ranks)

@@ -3,6 +3,7 @@ from unittest import mock
 import pytest
 
 from benchmarks import ablation
+from benchmarks.jobs import Jobs
 
 
 @pytest.mark.parametrize("name", ablation.HEURISTICS)
@@ -13,12 +14,12 @@ def test_each_patch_replaces_something_that_exists_by_something_else(name):
         pass
 
 
-def test_a_patch_that_changes_the_steps_gets_its_row(capsys):
-    ablation.main(["--only", "the gentle start", "--seeds", "1", "--steps", "3"])
-    *_, usual, without, _ = capsys.readouterr().out.splitlines()[-1].split("|")
+def test_a_patch_that_changes_the_steps_gets_its_row(tmp_path):
+    text = ablation.worth(Jobs(tmp_path, 1), {"the gentle start": ablation.DUFFING._replace(steps=3)})
+    *_, usual, without, _ = text.splitlines()[-1].split("|")
     assert usual != without
 
 
-def test_a_patch_that_changes_nothing_is_an_error():
-    with pytest.raises(SystemExit, match="changed no result.*redrawn"):
-        ablation.main(["--only", "damping for redrawn points", "--seeds", "1", "--steps", "3"])
+def test_a_patch_that_changes_nothing_is_an_error(tmp_path):
+    with pytest.raises(ValueError, match="redrawn points changed no result"):
+        ablation.worth(Jobs(tmp_path, 1), {"damping for redrawn points": ablation.REDRAWN._replace(steps=3)})

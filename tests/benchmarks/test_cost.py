@@ -57,11 +57,11 @@ def test_a_borrowed_solve_runs_its_tests_and_two_products_per_iteration(setting,
 def test_a_step_is_split_into_disjoint_parts(monkeypatch):
     clock, original = itertools.count(), Linearization.apply
     monkeypatch.setattr(meters, "now", lambda device: next(clock))
-    cost = step.measure(TASKS["PoissonBoundary"], 4, "cpu")
+    cost = step.measure(TASKS["Convection"], 4, "cpu")
     # Each reading of the clock is one tick, so every timed call adds one to its own part and two to the whole.
     assert cost.loss == 1 and cost.constraints >= 3
     assert cost.ours == 2 * (cost.loss + cost.constraints) + cost.penalty
-    assert cost.products >= 64 / 4 + 1
+    assert cost.products >= 112 / 4 + 1
     assert Linearization.apply is original
 
 

@@ -1,6 +1,5 @@
 import pytest
 
-from benchmarks.cutest.__main__ import main
 from benchmarks.cutest.problem import Problem
 from benchmarks.cutest.solvers import ipopt_objective, run_sisqo
 
@@ -12,9 +11,10 @@ from benchmarks.cutest.solvers import ipopt_objective, run_sisqo
 def test_both_solvers_reach_the_published_optimum(name, optimum):
     problem = Problem(name)
     assert ipopt_objective(problem) == pytest.approx(optimum, rel=1e-6)
-    assert run_sisqo(problem, optimum, noise=1e-2, seed=0, most_steps=150).solved
+    assert run_sisqo(problem, noise=1e-2, seed=0, most_steps=150).matches(optimum)
 
 
-def test_a_run_that_is_cut_short_does_not_count(capsys):
-    main(["--problems", "HS21", "HS1", "--steps", "3"])
-    assert "Solved 1 of 2." in capsys.readouterr().out
+def test_a_run_stops_by_its_own_test_and_one_that_is_cut_short_does_not_count():
+    easy, hard = (run_sisqo(Problem(name), noise=1e-2, seed=0, most_steps=10) for name in ("HS4", "HS1"))
+    assert easy.has_converged and easy.steps < 10 and easy.matches(8 / 3)
+    assert not hard.has_converged and not hard.matches(0.0)

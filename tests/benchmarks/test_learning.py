@@ -4,16 +4,13 @@ import torch
 pytest.importorskip("mlxtend")
 
 from benchmarks.learning import weights
-from benchmarks.learning.__main__ import main
-from benchmarks.learning.methods import ours, peers
 from benchmarks.learning.runs import run
-from benchmarks.learning.tasks import TASKS
 
 
 @pytest.mark.parametrize("name", ["Autoencoder", "Sparse", "SafePolicy", "Conservation", "RareClasses", "Experts"])
 def test_the_methods_start_from_the_same_problem(name):
     """Their multipliers start at or near zero, so one step leaves them at much the same place."""
-    own, peer = (run(TASKS[name], method, 1, steps=1) for method in (ours, next(iter(peers(TASKS[name]).values()))))
+    own, peer = (run(name, given, 1, steps=1) for given in ((), (("dual_rate", 1e-4), ("proportional", 0.0))))
     assert own.quality == pytest.approx(peer.quality, rel=0.1)
 
 
@@ -24,8 +21,5 @@ def test_the_retraction_is_orthonormal_and_keeps_a_matrix_that_already_is():
     torch.testing.assert_close(weight.detach(), before)
 
 
-def test_the_command_writes_its_tables(tmp_path):
-    parts = ["--parts", "means", "filters", "--tasks", "EveryExample", "--methods", "Constrained"]
-    main([*parts, "--quick", "--seeds", "1", f"--output={tmp_path}"])
-    assert "| EveryExample |" in (tmp_path / "means.md").read_text(encoding="utf-8")
-    assert "| Constrained | 0.01 |" in (tmp_path / "filters.md").read_text(encoding="utf-8")
+def test_a_short_run_on_filters_keeps_them_orthonormal():
+    assert weights.filters("Constrained", 1e-2, seed=0, steps=12).last < 1e-4

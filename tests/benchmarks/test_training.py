@@ -1,49 +1,19 @@
 import math
 import time
-from dataclasses import replace
 
 import pytest
 import torch
-from filelock import FileLock
 
-from benchmarks.training import noise_floor
-from benchmarks.training import store as store_module
-from benchmarks.training.__main__ import main
-from benchmarks.training.methods import METHODS, Method
-from benchmarks.training.methods.equalities import HEADLINE
-from benchmarks.training.runner import finalists, matching, run_task
-from benchmarks.training.store import Store
+from benchmarks.training import contests
+from benchmarks.training.methods import METHODS
+from benchmarks.training.methods.base import Method
 from benchmarks.training.tasks import TASKS, Pendulum, PoissonHard, Spring
-from benchmarks.training.timing import Run, Sample, train
+from benchmarks.training.timing import Run, train
 
 SMOOTH = ["SolvePoisson", "SolveConvection", "SolveKleinGordon", "SolveKovasznay", "SolveBeam"]
-PENALTIES = matching("penalty")
 
 
-@pytest.fixture(autouse=True)
-def seeded():
-    torch.set_num_threads(1)
-    torch.manual_seed(0)
-
-
-def finished(error, violation=1e-2):
-    return Run(10, [Sample(0.0, 1.0, 1.0), Sample(8.0, error, violation)])
-
-
-@pytest.fixture
-def trained(monkeypatch):
-    """Replace training by a stub that favours later settings, and list its calls."""
-    calls = []
-
-    def stub(task, method, seed, seconds, device):
-        calls.append((method, seed))
-        return finished(1 / (1 + list(METHODS).index(method.label)))
-
-    monkeypatch.setattr(store_module, "train", stub)
-    return calls
-
-
-@pytest.mark.parametrize("name", ["Spring", "PoissonBoundary", "PoissonHard", "Convection", "AdvectionWide", *SMOOTH])
+@pytest.mark.parametrize("name", ["Spring", "PoissonHard", "Convection", "AdvectionWide", *SMOOTH])
 def test_true_solution_satisfies_its_equations(name):
     task = TASKS[name]()
     assert task.violation() > 1e-2
@@ -64,15 +34,7 @@ def test_pendulum_trajectory_satisfies_its_constraints():
     assert task.violation() < 1e-3
 
 
-@pytest.mark.parametrize("task_type", [Spring, Pendulum])
-def test_noise_floor_comes_from_the_noise(task_type):
-    task = task_type()
-    assert 1e-4 < task.noise_floor() < 5e-2
-    task.observed = task.exact(task.times)
-    assert task.noise_floor() < 1e-5
-
-
-@pytest.mark.parametrize("name", sorted(set(TASKS) - {"FairIncome"}))  # that one downloads its data
+@pytest.mark.parametrize("name", TASKS)
 def test_only_the_minibatch_loss_draws_random_numbers(name):
     task = TASKS[name]()
     state = torch.get_rng_state()
@@ -81,13 +43,18 @@ def test_only_the_minibatch_loss_draws_random_numbers(name):
     assert task.loss() != task.loss()
 
 
-@pytest.mark.parametrize("label", ["penalty-w100-lr0.01", "cooper-w100-dual0.01", "lbfgs-w100-then100"])
-def test_peers_reduce_the_violation(label):
-    task = PoissonHard()
-    start, step = task.violation(), METHODS[label].start(task)
-    for progress in [0.0] * 20 + [0.5] * 5:
-        step(progress)
-    assert task.violation() < 0.9 * start
+@pytest.mark.parametrize("name", ["Adam", "Cooper", "L-BFGS"])
+def test_a_peer_reduces_the_violation_of_the_block_that_it_weighs(name):
+    def edge_after(weight):
+        torch.manual_seed(0)
+        task = PoissonHard()
+        setting = {key: axis.start for key, axis in METHODS[name].axes(task).items()} | {"weight1": weight}
+        step = METHODS[name].start(task, **setting)
+        for progress in [0.0] * 40 + [0.5] * 3:
+            step(progress)
+        return task.edge_mismatch().norm()
+
+    assert edge_after(1e4) < edge_after(1e-2) / 2
 
 
 def test_clock_stops_while_measuring(monkeypatch):
@@ -96,71 +63,40 @@ def test_clock_stops_while_measuring(monkeypatch):
     def tick(seconds):
         nonlocal now
         now += seconds
-        return math.nan
+        return 0.5
 
     monkeypatch.setattr(time, "process_time", lambda: now)
     monkeypatch.setattr(Spring, "error", lambda self: tick(1000))
-    run = train(Spring, Method("penalty", "idle", lambda task: lambda progress: tick(1), bool), seed=0, seconds=100)
-    assert (run.steps, len(run.history), run.history[-1].time) == (100, 26, 100)
-    assert run.error == math.inf
+    monkeypatch.setitem(METHODS, "idle", Method(lambda task: lambda progress: tick(1)))
+    assert train("Spring", "idle", (), seed=0, seconds=100).steps == 100
 
 
-def test_classifiers_keep_a_nearly_feasible_finalist():
-    a, b, c, d = PENALTIES[:4]
-    trials = {d: finished(0.05, 1e-5), c: finished(0.04, 5e-4), b: finished(0.03), a: finished(0.02)}
-    assert finalists(trials, Spring) == [a, b]
-    assert finalists(trials, TASKS["ClassShares"]) == [a, c]
-    assert finalists(trials, TASKS["Monotone"]) == [c]
-
-
-def test_runner_tunes_once_and_resumes(tmp_path, trained):
-    store = Store(tmp_path)
-    run_task(store, "Spring", ["penalty", HEADLINE.label], [101])
-    reported = [PENALTIES[-1], PENALTIES[-2], HEADLINE]
-    assert trained == [(method, 0) for method in PENALTIES] + [(method, 101) for method in reported]
-
-    trained.clear()
-    run_task(store, "Spring", ["penalty", HEADLINE.label], [101, 102])
-    assert trained == [(method, 102) for method in reported]
-
-    trained.clear()
-    run_task(store, "Spring", ["penalty", HEADLINE.label], [101], rerun=True)
-    assert trained == [(HEADLINE, 101)]
-    assert replace(store, seconds=1).load("Spring", HEADLINE, 101) is None
-
-
-def test_a_claimed_run_is_left_to_its_owner(tmp_path, trained):
-    store = Store(tmp_path)
-    with FileLock(store.path("Spring", HEADLINE, 1).with_suffix(".lock")):
-        assert not store.ensure("Spring", HEADLINE, 1, wait=False)
-    assert not trained
-    assert store.ensure("Spring", HEADLINE, 1, wait=False)
-
-
-def test_a_run_whose_decomposition_fails_counts_as_diverged():
+def test_a_run_whose_decomposition_fails_counts_as_diverged(monkeypatch):
     def step(progress):
         if 0 < progress < 0.9:  # not in the rehearsal
             torch.linalg.cholesky(-torch.eye(2))
 
-    run = train(Spring, replace(HEADLINE, start=lambda task: step), seed=0, seconds=5.0)
+    monkeypatch.setitem(METHODS, "failing", Method(lambda task: step))
+    run = train("Spring", "failing", (), seed=0, seconds=5.0)
     assert run.steps == 1 and run.error == run.violation == math.inf
 
 
-def test_report_copes_with_missing_and_diverged_runs(tmp_path):
-    store = Store(tmp_path)
-    for seed, error in ((101, 0.01), (102, math.inf), (103, 0.02)):
-        store.save("Spring", HEADLINE, seed, finished(error))
-    main(["--report-only", "--tasks", "Spring", "PoissonHard", "--output", str(tmp_path)])
-    report = (tmp_path / "report.md").read_text(encoding="utf-8")
-    assert "| SISQOAdam | 2.00e-02 | 1.00e-02 | inf | 10 | 3 |" in report
-    assert (tmp_path / "curves.png").exists()
+def test_a_peer_must_meet_the_tolerance_before_its_error_counts():
+    def run(name, peer, setting, seed, seconds):
+        weight = dict(setting)["weight0"]
+        return Run(error=weight, violation=0.5 / weight, steps=1, least_error=weight)
+
+    assert dict(contests._tuned(run, "Monotone", "Adam"))["weight0"] == 1000
+    assert dict(contests._tuned(run, "PoissonHard", "Adam"))["weight0"] < 1
 
 
-def test_the_time_to_the_noise_floor_is_that_of_the_shortest_run_that_ends_there(tmp_path, monkeypatch, capsys):
-    def stub(task, method, seed, seconds, device):
-        return finished(0.0 if seconds >= 2 and method.label != "SISQOAdam" else 1.0)
+@pytest.mark.parametrize(("peer_errors", "winners"), [((4, 5, 6), [0]), ((2.5, 5, 6), []), ((0.1, 0.2, 0.9), [2])])
+def test_only_a_result_outside_the_other_sides_range_is_bold(peer_errors, winners, monkeypatch):
+    class Given:
+        def run(self, function, calls):
+            errors = {"SISQOAdam": (1, 2, 3), "Adam": (7, 8, 9), "SOAP": peer_errors}
+            return {call: Run(errors[call[1]][call[3] - 101], 0.0, 1, 0.0) for call in calls}
 
-    monkeypatch.setattr(store_module, "train", stub)
-    noise_floor.main(["--seeds", "1", "--budgets", "4", "1", "2", "--output", str(tmp_path)])
-    printed = capsys.readouterr().out
-    assert "| Spring | SISQOGaussNewton-data | 2 |" in printed and "| Pendulum | SISQOAdam | inf |" in printed
+    monkeypatch.setitem(contests.GROUPS, "one", [contests.CONTESTS["AdvectionWide"]])
+    cells = contests.comparison("one", Given()).splitlines()[-1].split("|")[2:-1]
+    assert [index for index, cell in enumerate(cells) if "**" in cell] == winners

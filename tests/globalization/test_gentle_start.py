@@ -59,11 +59,11 @@ def test_switched_off_it_enforces_the_constraints_at_once(device):
     assert strict[-1].violation < gentle[-1].violation / 30
 
 
-def course(steps, decay=lambda step: 1.0, conflict=lambda step: 0.0):
+def course(steps, decay=lambda step: 1.0, conflict=lambda step: 0.0, peak=lambda step: 1.0, is_redrawn=False):
     """The floor on μ, the learning rate in use and whether it is active, after each step."""
     start, found = Continuation(eases=True, progress=0.0), []
     for step in range(steps):
-        boost = start.advance(decay(step), conflict(step), 1500)
+        boost = start.advance(decay(step), peak(step), conflict(step), 1500, is_redrawn)
         found.append((start.least_damping, boost * decay(step), start.is_active))
     return [list(column) for column in zip(*found, strict=True)]
 
@@ -81,9 +81,23 @@ def test_a_steady_decay_paces_it_and_is_followed(steps):
     assert rates == pytest.approx([cosine(step, steps) for step in range(steps)], rel=0.03)
 
 
-def test_it_loosens_while_the_fit_is_lost_and_then_catches_up():
-    floors, unopposed = course(1000, conflict=lambda step: 0.5 * (500 <= step < 520))[0], course(1000)[0]
+def test_it_loosens_while_the_fit_is_lost_at_redrawn_points_and_keeps_its_pace_at_fixed_ones():
+    def conflict(step):
+        return 0.5 * (500 <= step < 520)
+
+    floors, unopposed = course(1000, conflict=conflict, is_redrawn=True)[0], course(1000)[0]
     assert floors[519] > 10 * floors[499] and floors[700] == pytest.approx(unopposed[700])
+    assert course(1000, conflict=conflict)[0] == unopposed
+
+
+def test_a_linear_warm_up_counts_for_half_its_steps():
+    delay = sum(course(1500, peak=lambda step: min(step + 1, 400))[2]) - sum(course(1500)[2])
+    assert delay == pytest.approx(200, abs=2)
+
+
+def test_after_it_a_cut_of_the_learning_rate_waits_for_the_fit_but_not_for_ever():
+    rates = course(4000, decay=lambda step: 1.0 if step < 100 else 0.01, conflict=lambda step: 0.5)[1]
+    assert rates[2900] > 0.39 and rates[-1] == pytest.approx(0.01)
 
 
 def test_a_limit_and_a_few_values_hold_beside_an_equation_that_is_eased(device):

@@ -9,9 +9,9 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from benchmarks.paper.arguments import at_least
-from benchmarks.paper.markdown import table
 from benchmarks.paper.preconditioned.measurement import Measurement
 from benchmarks.paper.preconditioned.process import run_limited
+from benchmarks.tables import table
 
 SOLVERS = ("SISQO", "IPOPT")
 ROOT = Path(__file__).resolve().parents[3]

@@ -2,40 +2,20 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from torch import Tensor
 from torch.optim import Optimizer
 
-from ..tasks import Task
+from benchmarks.tuning import Axis
 
-Step = Callable[[float], None]  # one update, given the fraction of the time budget already spent
-Suits = Callable[[type[Task]], bool]
-
-OURS = "ours"
+Step = Callable[[float], object]  # one update, given the fraction of the time budget already spent
+RATE = 10**0.5  # between the learning rates that are tried
 
 
-def of_kind(*kinds: str) -> Suits:
-    return lambda task: task.kind in kinds
-
-
-@dataclass(frozen=True)
-class Method:
-    family: str
-    label: str  # names the cached runs, so it spells out the settings that vary
-    start: Callable[[Any], Step]
-    suits: Suits
-
-
-def grid(family: str, start: Callable[..., Step], suits: Suits, names: str, settings: Any) -> list[Method]:
-    """One method for each tuple of `settings`, which are `start`'s arguments after the task."""
-
-    def method(values: tuple[float, ...]) -> Method:
-        label = "-".join([family, *(f"{name}{value:g}" for name, value in zip(names.split(), values, strict=True))])
-        return Method(family, label, lambda task: start(task, *values), suits)
-
-    return [method(values) for values in settings]
+class Method(NamedTuple):
+    start: Callable[..., Step]  # from a task, and a value for each axis
+    axes: Callable[[Any], dict[str, Axis]] | None = None  # of a peer's settings on a task; this library has one
 
 
 def decay(optimizer: Optimizer, lr: float, progress: float) -> None:

@@ -1,30 +1,10 @@
-"""Methods for constraints on an expectation. The peers take the loss and the constraints from separate batches too."""
-
-from itertools import product
+"""The peers for limits on an expectation. Like this library, they take the loss and the limits from two batches."""
 
 import cooper
 import torch
 
-import sisqo_torch
-
 from ..tasks.expected import Expected
-from .base import OURS, Method, Step, decay, descend, grid, of_kind
-
-LR = 3e-3
-
-
-def ours(task: Expected) -> Step:
-    batches = iter(task.draw, None)
-    constraint = sisqo_torch.ExpectedConstraint(
-        lambda _, batch: task.statistics(batch), task.net, batches, *task.limits
-    )
-    return descend(sisqo_torch.SISQOAdam(task.net.parameters(), constraint, lr=LR), LR, task.loss)
-
-
-def wrapped(task: Expected) -> Step:
-    rule = sisqo_torch.ObservedConstraint(*task.limits)
-    optimizer = sisqo_torch.Constrained(torch.optim.Adam(task.net.parameters(), LR, fused=True), rule)
-    return descend(optimizer, LR, lambda: task.loss() + rule(task.statistics(task.draw())))
+from .base import Step, decay
 
 
 class CooperProblem(cooper.ConstrainedMinimizationProblem):
@@ -55,22 +35,3 @@ def descent_ascent(task: Expected, lr: float, dual_rate: float, proportional: fl
         optimizer.roll()
 
     return step
-
-
-def human_compatible(task: Expected, lr: float, dual_rate: float, penalty: float) -> Step:
-    """The augmented Lagrangian of `humancompatible-train`."""
-    from humancompatible.train.dual_optim import ALM
-
-    dual = ALM(len(task.constraints()), dual_rate, penalty=penalty, is_ineq=True, device=task.device)
-    primal = torch.optim.Adam(task.net.parameters(), lr, fused=True)
-    return descend(primal, lr, lambda: dual.forward_update(task.loss(), task.excess(task.draw())))
-
-
-SUITS, RATES = of_kind("expectations"), (1e-3, LR)
-METHODS = [
-    *grid("ascent", descent_ascent, SUITS, "lr dual", product(RATES, (0.003, 0.03, 0.3))),
-    *grid("nupi", descent_ascent, SUITS, "lr dual kp", product(RATES, (0.01, 0.1), (10,))),
-    *grid("humancompatible", human_compatible, SUITS, "lr dual rho", product(RATES, (0.01, 0.1), (1,))),
-    Method(OURS, "SISQOAdam-expected", ours, SUITS),
-    Method(OURS, "Constrained-observed", wrapped, SUITS),
-]

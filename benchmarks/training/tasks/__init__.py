@@ -2,22 +2,22 @@
 
 from .advection import AdvectionWide
 from .base import Task
-from .classifiers import ClassShares, Orthogonal
+from .classifiers import Orthogonal
 from .convection import Convection
-from .expected import Calibrated, FairIncome, RecallFloor, Successor
-from .forward import SolveBeam, SolveBurgers, SolveConvection, SolveKleinGordon, SolveKovasznay, SolvePoisson
-from .limited import Distance, Monotone, Obstacle, OptionPrices, SpectralLimits
+from .expected import RecallFloor, Successor
+from .forward import Burgers, SolveBeam, SolveConvection, SolveKleinGordon, SolveKovasznay, SolvePoisson
+from .limited import Distance, Monotone, Obstacle, SpectralLimits
 from .oscillators import Pendulum, Spring
-from .poisson import PoissonBoundary, PoissonHard, PoissonWide
+from .poisson import PoissonHard
+from .sharp import AllenCahn, Peak, Solitons
 
 TASKS: dict[str, type[Task]] = {
     task.__name__: task
     for kind in (
-        (Spring, Pendulum, PoissonBoundary, PoissonHard, ClassShares, Orthogonal, Convection),
-        (PoissonWide, AdvectionWide),
-        (SolvePoisson, SolveConvection, SolveKleinGordon, SolveKovasznay, SolveBeam, SolveBurgers),
-        (Monotone, Obstacle, SpectralLimits, OptionPrices, Distance),
-        (FairIncome, RecallFloor, Calibrated, Successor),
+        (Spring, Pendulum, PoissonHard, Convection, AdvectionWide),
+        (SolvePoisson, SolveConvection, SolveKleinGordon, SolveKovasznay, SolveBeam),
+        (Burgers, AllenCahn, Solitons, Peak),
+        (Orthogonal, SpectralLimits, Monotone, Distance, Obstacle, RecallFloor, Successor),
     )
     for task in kind
 }

@@ -1,4 +1,4 @@
-"""A wide network under a time-dependent equation. No default was tuned on it."""
+"""A wide network under a time-dependent equation."""
 
 import math
 
@@ -18,8 +18,7 @@ class AdvectionWide(Task):
     Points are rows (x, t) of [-1, 1]². There are 33,537 parameters and 2,432 constraints.
     """
 
-    seconds = 60.0
-    is_wide = True
+    lr, cuts = 1e-3, (48**2,)
 
     def build(self) -> None:
         self.net = perceptron(2, 128, 128, 128, 1)

@@ -1,5 +1,6 @@
 """What every task provides, and the pieces that tasks share."""
 
+import math
 from abc import ABC, abstractmethod
 from typing import ClassVar
 
@@ -15,13 +16,11 @@ class Task(ABC):
     Only `loss` draws random numbers, so measuring a run does not change its minibatches.
     """
 
-    kind: ClassVar[str] = "equalities"  # decides which methods compete
     dtype: ClassVar[torch.dtype | None] = None  # torch's default
-    tolerance: ClassVar[float] = 1e-3  # a run with less violation counts as feasible
-    seconds: ClassVar[float] = 8.0
-    sgd_lr: ClassVar[float] = 0.05  # for plain SISQO, which like SGD diverges above 2/curvature
+    lr: ClassVar[float] = 1e-2  # for this library
+    tolerance: ClassVar[float] = math.inf  # the violation that a peer may have, where more would buy it accuracy
+    cuts: ClassVar[tuple[int, ...]] = ()  # between the blocks of `constraints`
     is_classifier: ClassVar[bool] = False
-    is_wide: ClassVar[bool] = False
     net: nn.Sequential
 
     def __init__(self, device: torch.device | str = "cpu") -> None:
@@ -61,12 +60,16 @@ class Task(ABC):
     def error(self) -> float:
         """The relative L2 distance to the true solution, or the test misclassification rate."""
 
-    def violation(self) -> float:
-        return self.constraints().abs().max().item()
+    def blocks(self) -> list[tuple[Tensor, bool]]:
+        """The rows by kind, each with whether it need only be at most zero."""
+        rows = self.constraints()
+        return [(block, False) for block in (rows.tensor_split(self.cuts) if self.cuts else [rows]) if len(block)]
 
-    def noise_floor(self) -> float | None:
-        """The error of an exact fit of the governing equation to the same noisy data, where that is known."""
-        return None
+    def violations(self) -> list[Tensor]:
+        return [rows.relu() if is_limit else rows for rows, is_limit in self.blocks()]
+
+    def violation(self) -> float:
+        return torch.cat(self.violations()).abs().max().item()
 
 
 def perceptron(*sizes: int, activation: type[nn.Module] = nn.Tanh) -> nn.Sequential:

@@ -1,4 +1,4 @@
-"""A classifier for scikit-learn's 8 × 8 digits, under two kinds of constraint."""
+"""A classifier for scikit-learn's 8 × 8 digits, under constraints on its weights."""
 
 import torch
 from torch import Tensor, nn
@@ -10,8 +10,7 @@ TRAINING_SIZE = 1400  # the other 397 images are the test set
 
 
 class Digits(Task):
-    is_classifier = True
-    sgd_lr = 0.2
+    is_classifier, tolerance = True, 1e-3
 
     def build(self) -> None:
         from sklearn.datasets import load_digits  # the other tasks need only torch
@@ -34,20 +33,10 @@ class Digits(Task):
         return mistakes.sum().item() / len(mistakes)
 
 
-class ClassShares(Digits):
-    """The mean predicted probability of each class over 512 fixed images is prescribed: 9 constraints."""
-
-    def build(self) -> None:
-        super().build()
-        self.shares = torch.linspace(0.08, 0.12, 10)
-
-    def constraints(self) -> Tensor:
-        predicted = self.net(self.images[:512]).softmax(dim=1).mean(dim=0)
-        return (predicted - self.shares)[:-1]  # both sum to one, so the last row is implied
-
-
 class Orthogonal(Digits):
     """The weight rows of each hidden layer are orthonormal: 1,704 constraints."""
+
+    cuts = (48 * 49 // 2,)
 
     def constraints(self) -> Tensor:
         return torch.cat([gram_defect(self.net.get_parameter(name)) for name in ("0.weight", "2.weight")])

@@ -17,8 +17,6 @@ class Convection(Task):
     Points are rows (x, t) of [0, 2π) × [0, 1]. There is no data inside the domain.
     """
 
-    seconds = 60.0
-
     def build(self) -> None:
         self.net = perceptron(2, 48, 48, 48, 1)
         self.extent = torch.tensor([PERIOD, 1.0])

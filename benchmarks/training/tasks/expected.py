@@ -21,7 +21,7 @@ from .base import Task, perceptron
 class Expected(Task):
     """A binary classifier on the first `size` rows of `features`. Its error is the log loss on the rest."""
 
-    kind = "expectations"
+    lr = 3e-3
     size: ClassVar[int]
     limits: ClassVar[tuple[float, float]]
     tolerance: ClassVar[float] = 0.003  # a tenth of the limits' width, if that is more
@@ -112,25 +112,6 @@ class RecallFloor(Expected):
         soft = logits.sigmoid()
         flagged = (logits > 0) + (soft - soft.detach())
         return (flagged @ weights / weights.sum()).unsqueeze(0)
-
-
-class Calibrated(Expected):
-    """At each of three sites the mean prediction is within 0.01 of a known rate that the biased sample misses."""
-
-    size, limits = 20_000, (-0.01, 0.01)
-
-    def build(self) -> None:
-        sites = one_hot(torch.multinomial(torch.tensor([0.6, 0.25, 0.15]), 30_000, replacement=True)).float()
-        x = torch.randn(30_000, 8) + sites @ torch.randn(3, 8) / 2
-        self.features = torch.cat([x, sites], 1)
-        self.labels = torch.bernoulli((x[:, 0] - x[:, 1] + 2 * (2 * x[:, 2]).sin() * x[:, 3]).sigmoid())
-        self.weights = sites / sites[: self.size].mean(0)
-        self.rates = self.labels @ sites / sites.sum(0) + torch.tensor([0.06, -0.08, 0.1])
-        self.net = perceptron(11, 48, 48, 1)
-
-    def statistics(self, batch: Tensor | slice) -> Tensor:
-        weights = self.weights[batch]
-        return ((self.logits(batch).sigmoid().unsqueeze(1) - self.rates) * weights).mean(0)
 
 
 class Successor(Expected):

@@ -2,6 +2,7 @@
 
 import math
 from abc import abstractmethod
+from collections.abc import Callable
 from typing import ClassVar
 
 import torch
@@ -19,7 +20,7 @@ def line(count: int) -> Tensor:
 class Forward(Task):
     """Points are rows of [-1, 1]². Where the second coordinate is time, it stands for 2t − 1."""
 
-    kind, dtype, seconds = "least squares", torch.float64, 20.0
+    dtype = torch.float64
     outputs: ClassVar[int] = 1
 
     def build(self) -> None:
@@ -45,6 +46,10 @@ class Forward(Task):
     def sample(self, count: int) -> Tensor:
         return 2 * torch.rand(count, 2, dtype=self.dtype, device=self.device) - 1
 
+    def fresh_residuals(self, rows: int) -> Callable[[], Tensor]:
+        points = self.sample(rows // self.outputs)
+        return lambda: self.residual(points)
+
     def loss(self) -> Tensor:
         return self.residual(self.sample(256)).square().mean()
 
@@ -61,7 +66,7 @@ def start_and_ends(across: Tensor, along: Tensor) -> Tensor:
 
 
 class SolvePoisson(Poisson, Forward):
-    """`PoissonBoundary`'s problem."""
+    """The equation at random points, subject to 64 boundary values."""
 
     def constraints(self) -> Tensor:
         return self.edge_mismatch()
@@ -69,6 +74,8 @@ class SolvePoisson(Poisson, Forward):
 
 class SolveConvection(Forward):
     """`Convection`'s problem, on a narrower network."""
+
+    cuts = (48,)
 
     def lay_out(self) -> None:
         self.edge = start_and_ends(line(49)[:-1], line(64))
@@ -87,20 +94,14 @@ class SolveConvection(Forward):
         return torch.cat([start - self.start_values, left - right])
 
 
-class SolveBurgers(Forward):
+class Burgers(Forward):
     """u_t + u u_x = (0.01/π) u_xx from u = −sin πx, with u = 0 at both ends. A shock forms at x = 0."""
 
-    seconds = 180.0
     viscosity = 0.01 / math.pi
 
     def lay_out(self) -> None:
         self.edge = start_and_ends(line(48), line(25)[1:])
         self.edge_values = self.exact(self.edge)
-
-    def sample(self, count: int) -> Tensor:
-        points = super().sample(count)
-        points[::2, 0] **= 5  # half of them crowd around the shock
-        return points
 
     def exact(self, points: Tensor) -> Tensor:
         """The Cole–Hopf transform, by Gauss–Hermite quadrature."""
@@ -121,6 +122,8 @@ class SolveBurgers(Forward):
 
 class SolveKleinGordon(Forward):
     """u_tt − u_xx + u³ = f, for u = x cos 3πt + (xt)³. The start prescribes u and u_t."""
+
+    cuts = (-24,)
 
     def lay_out(self) -> None:
         self.edge = start_and_ends(line(24), line(33)[1:])

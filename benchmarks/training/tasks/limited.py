@@ -12,7 +12,7 @@ from .classifiers import Digits
 
 
 class Limited(Task):
-    kind = "inequalities"
+    lr, tolerance = 2e-2, 1e-3
 
     @abstractmethod
     def excess(self) -> Tensor:
@@ -21,8 +21,8 @@ class Limited(Task):
     def constraints(self) -> Tensor:
         return torch.zeros(0, device=self.device)
 
-    def violation(self) -> float:
-        return torch.cat([self.constraints().abs(), self.excess().relu()]).max().item()
+    def blocks(self) -> list[tuple[Tensor, bool]]:
+        return [*super().blocks(), (self.excess(), True)]
 
 
 class ShapedFit(Limited):
@@ -61,27 +61,6 @@ class Monotone(ShapedFit):
     def excess(self) -> Tensor:
         nodes = self.nodes.detach().requires_grad_()
         return slope(-self.net(nodes), nodes).flatten()
-
-
-class OptionPrices(ShapedFit):
-    """Bachelier call prices. Free of arbitrage, they are convex in the strike and rise with the maturity."""
-
-    def build(self) -> None:
-        self.net = perceptron(2, 32, 32, 1)
-        self.nodes = torch.cartesian_prod(torch.linspace(-1, 1, 20), torch.linspace(-1, 1, 8))
-        self.grid = torch.cartesian_prod(*2 * [torch.linspace(-1, 1, 48)])
-        self.observe(2 * torch.rand(100, 2) - 1, noise=0.1)
-
-    def exact(self, x: Tensor) -> Tensor:
-        spread = 0.5 * (x[:, 1] + 1.1).sqrt()
-        z = -2 * x[:, 0] / spread
-        return spread * (z * torch.special.ndtr(z) + (-z.square() / 2).exp() / math.sqrt(2 * math.pi))
-
-    def excess(self) -> Tensor:
-        nodes = self.nodes.detach().requires_grad_()
-        price = self.net(nodes).squeeze(1)
-        by_strike, by_maturity = slope(price, nodes).unbind(1)
-        return -torch.cat([price, by_maturity, slope(by_strike, nodes)[:, 0]])
 
 
 class Distance(ShapedFit):

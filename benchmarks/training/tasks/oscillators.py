@@ -7,8 +7,6 @@ from typing import ClassVar
 import numpy as np
 import torch
 from scipy.integrate import solve_ivp
-from scipy.linalg import lstsq
-from scipy.optimize import least_squares
 from torch import Tensor, nn
 from torch.nn.functional import mse_loss
 
@@ -72,16 +70,11 @@ class Spring(Oscillator):
         position, velocity, acceleration = self.motion()
         return position + (acceleration + 4 * velocity) / 400
 
-    def noise_floor(self) -> float:
-        times, observed, grid = (x.cpu().double() for x in (self.times, self.observed, self.grid))
-        amplitudes = torch.from_numpy(lstsq(self.modes(times).numpy(), observed.numpy())[0])
-        return relative_l2(self.modes(grid) @ amplitudes, self.exact(grid))
-
 
 class Pendulum(Oscillator):
     """u'' + 10a u' + 100b sin u = 0 at 48 nodes, from rest at u = 2. The network also learns a and b."""
 
-    batch_size = 128
+    batch_size, cuts = 128, (48,)
     true_coefficients = (0.3, 1.0)
 
     def build(self) -> None:
@@ -107,12 +100,3 @@ class Pendulum(Oscillator):
         damping, stiffness = self.net.get_parameter("coefficients")
         equation = acceleration / 100 + damping * rate + stiffness * angle.sin()
         return torch.cat([equation, angle[:1] - 2, rate[:1]])
-
-    def noise_floor(self) -> float:
-        times, observed, grid = (x.cpu().double() for x in (self.times, self.observed, self.grid))
-        fit = least_squares(
-            lambda guess: (self.swing(times, *guess) - observed).flatten().numpy(),
-            self.true_coefficients,
-            diff_step=1e-6,  # well above the integrator's own error
-        )
-        return relative_l2(self.swing(grid, *fit.x), self.exact(grid))

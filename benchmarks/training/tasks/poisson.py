@@ -50,31 +50,11 @@ class Poisson(Task):
         return relative_l2(self.predict(self.grid), self.exact(self.grid))
 
 
-class PoissonBoundary(Poisson):
-    """Minimize the PDE residual at random points, subject to 64 boundary values."""
-
-    sgd_lr = 0.02
-
-    def build(self) -> None:
-        self.net = perceptron(2, 32, 32, 32, 1)
-        self.lay_out()
-        self.nodes = chebyshev_square(20)
-
-    def loss(self) -> Tensor:
-        return self.residual(2 * torch.rand(128, 2, dtype=self.edge.dtype, device=self.device) - 1).square().mean()
-
-    def full_loss(self) -> Tensor:
-        return self.residual(self.nodes).square().mean()
-
-    def constraints(self) -> Tensor:
-        return self.edge_mismatch()
-
-
 class PoissonHard(Poisson):
     """Fit 500 noisy values, subject to the PDE at 144 nodes and 64 boundary values."""
 
     widths: tuple[int, ...] = (2, 24, 24, 1)
-    side = 12
+    side, cuts = 12, (12**2,)
 
     def build(self) -> None:
         self.net = perceptron(*self.widths)
@@ -92,11 +72,3 @@ class PoissonHard(Poisson):
 
     def constraints(self) -> Tensor:
         return torch.cat([self.residual(self.nodes) / AMPLITUDE, self.edge_mismatch()])
-
-
-class PoissonWide(PoissonHard):
-    """The same with 33,537 parameters and 2,368 constraints."""
-
-    seconds = 60.0
-    is_wide = True
-    widths, side = (2, 128, 128, 128, 1), 48

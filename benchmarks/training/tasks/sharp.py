@@ -8,11 +8,7 @@ from scipy.integrate import solve_ivp
 from torch import Tensor
 
 from .base import perceptron, slope
-from .forward import Forward, SolveBurgers, line, start_and_ends
-
-
-class Burgers(SolveBurgers):
-    sample = Forward.sample
+from .forward import Forward, line, start_and_ends
 
 
 class AllenCahn(Forward):
@@ -22,6 +18,7 @@ class AllenCahn(Forward):
 
     def build(self) -> None:
         self.net = perceptron(3, 32, 32, 32, 32, 1)
+        self.nodes = 2 * torch.quasirandom.SobolEngine(2).draw(1024, dtype=self.dtype) - 1
         self.grid = torch.cartesian_prod(line(513)[:-1], line(51))
         self.lay_out()
         self.reference = self.exact(self.grid)
@@ -55,14 +52,10 @@ class AllenCahn(Forward):
         return self.predict(self.edge) - self.edge_values
 
 
-class SparseAllenCahn(AllenCahn):
-    start_nodes = 128
-
-
 class Solitons(Forward):
     """Two solitons of u_t + 6uu_x + u_xxx = 0 collide, on [-8, 8] × [-1, 1]. It was kept out of tuning."""
 
-    length = 8.0
+    length, cuts = 8.0, (-32,)
 
     def lay_out(self) -> None:
         self.edge = start_and_ends(line(96), line(33)[1:])
