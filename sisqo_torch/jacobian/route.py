@@ -72,6 +72,7 @@ class Route(Part):
     counts: tuple[int, int] | None = kept(None, "rows")  # the equalities, and the working rows
     first_lengths: Tensor | None = kept(None, *CACHED)
     age: int | None = kept(None, *CACHED)  # `None` calls for a refresh
+    drift: float = kept(0.0, *CACHED)  # at the last step; past half of the most, this one might have to start again
     rates: tuple[float, ...] = kept((), *CACHED)
     row_scale: Tensor | None = kept(None, *CACHED)
     iterations: float = kept(0.0, *CACHED)  # per step, lately
@@ -170,7 +171,7 @@ class Route(Part):
         if self.age is None or needs.is_factored or len(rates) != len(self.rates):
             return True
         if self.name == "dense":  # once J costs one product per step, keeping it longer saves next to nothing
-            lifetime = min(needs.reuse, working.capacity)
+            lifetime = min(needs.reuse, working.capacity) if 2 * self.drift <= self.MOST_DRIFT else 0
         elif self.name == "sampled_rows":
             lifetime = self.sampled.LIFETIME
         else:
@@ -222,7 +223,7 @@ class Route(Part):
         if counts := list(map(round, survey.counts.values)):
             self.counts, is_wrong = (counts[0], counts[1]), is_wrong or any(counts[2:])
         is_wrong |= drift > self.MOST_DRIFT
-        self.age = None if is_wrong else self.age
+        self.age, self.drift = None if is_wrong else self.age, drift
         return not is_wrong
 
     def described(self, jacobian: ScaledJacobian, needs: Needs) -> dict[str, Any]:

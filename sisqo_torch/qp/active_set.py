@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,16 +12,6 @@ from sisqo_torch.qp.scaling import Scaled
 from sisqo_torch.qp.whole import Whole
 from sisqo_torch.ranks import Reading
 from sisqo_torch.step.parts import Hessian
-
-
-class _Judged(NamedTuple):
-    """A `Found` whose two sums of squares are on their way to the host."""
-
-    vectors: tuple[Tensor, Tensor, Tensor, Tensor]
-    squares: Reading
-
-    def found(self) -> Found:
-        return Found(*self.vectors, self.squares.values[0] > 0, sum(self.squares.values))
 
 
 class ActiveSet:
@@ -49,7 +38,7 @@ class ActiveSet:
         self._last = last.to(above) if last is not None and last.shape == above.shape else torch.zeros_like(above)
         self._face: Face | None = None
         self._sizes: tuple[Face, Reading] | None = None
-        self._begun: tuple[Face, _Judged] | None = None
+        self._begun: tuple[Face, Found] | None = None
         self.is_settled = False
         self.multipliers: Tensor | None = None  # of the rows, with the right signs, once a solve has settled the face
 
@@ -129,26 +118,28 @@ class ActiveSet:
         def judge(sides: Tensor) -> Found:
             begun, self._begun = self._begun, None
             if begun is not None and begun[0].sides is sides:
-                return begun[1].found()
+                return begun[1]
             face = self.face(ranks.common(sides))
             if solve is None:
-                return self._judged(face, *self._from_gram(face, hessian.t, mu, anchored)).found()
-            return self._judged(face, *self._from_direction(face, hessian, solve(face))).found()
+                return self._judged(face, *self._from_gram(face, hessian.t, mu, anchored))
+            return self._judged(face, *self._from_direction(face, hessian, solve(face)))
 
-        best = best_face(judge, sides, most_solves, ranks)
+        best = best_face(judge, sides, most_solves, solve is None, ranks)
         self.is_settled = not best.error
         self.multipliers = (best.duals * best.sides)[: self._rows].div_(hessian.t) if self.is_settled else None
         # The next step's search starts from here, and would otherwise fail in the same way.
-        return ranks.common(without_worst(best, ranks)) if best.sides is sides and best.any_leaving else best.sides
+        return (
+            ranks.common(without_worst(best, ranks)) if best.sides is sides and best.squares.values[0] else best.sides
+        )
 
-    def _judged(self, face: Face, duals: Tensor, moves: Tensor) -> _Judged:
+    def _judged(self, face: Face, duals: Tensor, moves: Tensor) -> Found:
         assert (sides := face.sides) is not None
         duals = duals * sides
         leaving = (duals < -self._tolerance).masked_fill_(self.fixed, False)
         crossing = self._past_limits(moves).masked_fill_(sides != 0, 0)
         wrong = duals * leaving
         squares = self._scaled.linearization.ranks.request([torch.dot(wrong, wrong), torch.dot(crossing, crossing)])
-        return _Judged((sides, duals, leaving, crossing), squares)
+        return Found(sides, duals, leaving, crossing, squares)
 
     def _from_gram(self, face: Face, t: float | Tensor, mu: float, anchored: float) -> tuple[Tensor, Tensor]:
         """The same as `_from_direction`, without a vector of the parameters' size."""

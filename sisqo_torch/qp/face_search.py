@@ -12,7 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from sisqo_torch.ranks import Ranks, largest
+from sisqo_torch.ranks import Ranks, Reading, largest
 
 _PATIENCE = 2  # solves in a row that may fail to lower the error
 
@@ -24,19 +24,29 @@ class Found(NamedTuple):
     duals: Tensor  # the multipliers times t and their sides, so the right sign is positive
     leaving: Tensor
     crossing: Tensor  # how far the direction goes past a limit that is not on the face
-    any_leaving: bool
-    error: float  # the sum of squares of those, and of the moves that the wrong signs stand for
+    squares: Reading  # the sums of squares of the moves that the wrong signs stand for, and of `crossing`
+
+    @property
+    def error(self) -> float:
+        return sum(self.squares.values)
 
 
 Solve = Callable[[Tensor], Found]
 
 
-def best_face(solve: Solve, sides: Tensor, most_solves: int, ranks: Ranks) -> Found:
-    """Return the solution, or else the least wrong of the faces met. The last one can ask for a step of any length."""
-    faces = islice(_faces(solve, sides, ranks), most_solves)
-    best = next(faces)
-    while best.error and (found := next(faces, None)) is not None:
-        best = found if found.error < best.error else best
+def best_face(solve: Solve, sides: Tensor, most_solves: int, is_cheap: bool, ranks: Ranks) -> Found:
+    """Return the solution, or else the least wrong of the faces met. The last one can ask for a step of any length.
+
+    If a solve `is_cheap`, their number between two reads doubles. Those past the solution only repeat it.
+    """
+    best, left, count, patience = solve(sides), most_solves - 1, 1, _PATIENCE
+    faces = hasty = _all_at_once(solve, best)
+    while best.error and left > 0:
+        for found in list(islice(faces, min(count, left))):
+            gains = found.error < best.error or not found.error
+            best, patience = (found, _PATIENCE) if gains else (best, patience - 1)
+        left, count = left - count, count * (1 + is_cheap)
+        faces = _one_by_one(solve, best, ranks) if patience < 0 and faces is hasty else faces
     return best
 
 
@@ -45,28 +55,22 @@ def without_worst(found: Found, ranks: Ranks) -> Tensor:
     return found.sides.masked_fill(found.leaving & _is_largest(found.duals * found.leaving, ranks), 0)
 
 
-def _faces(solve: Solve, sides: Tensor, ranks: Ranks) -> Iterator[Found]:
-    yield (best := solve(sides))
-    found, patience = best, _PATIENCE
-    while patience >= 0:
+def _all_at_once(solve: Solve, found: Found) -> Iterator[Found]:
+    while True:
         yield (found := solve(found.sides.masked_fill(found.leaving, 0) + found.crossing.sign()))
-        best, patience = (found, _PATIENCE) if found.error < best.error else (best, patience - 1)
-    yield from _one_by_one(solve, best, ranks)
 
 
 def _one_by_one(solve: Solve, found: Found, ranks: Ranks) -> Iterator[Found]:
     """Neighbouring points are crossed together, but few of them are needed, and the rest would take a solve each."""
     duals = torch.zeros_like(found.duals)  # so all wrong signs leave together, until none is left
     while True:
-        if found.any_leaving:  # go from multipliers of the right sign towards these, as far as keeps them so
-            reach = torch.where(found.leaving, duals / (duals - found.duals), 1.0)
-            share = -ranks.highest(-torch.cat([reach, reach.new_ones(1)]).min())
-            first = found.leaving & (reach <= share)
-            sides, duals = found.sides.masked_fill(first, 0), duals.lerp(found.duals, share).clamp_min_(0) * ~first
-        else:
-            sides = found.sides + found.crossing.sign() * _is_largest(found.crossing, ranks)
-            duals = found.duals.clamp_min(0)
-        yield (found := solve(sides))
+        # Go from multipliers of the right sign towards these, as far as keeps them so. If that is all the way, add one.
+        reach = torch.where(found.leaving, duals / (duals - found.duals), 1.0)
+        share = -ranks.highest(-torch.cat([reach, reach.new_ones(1)]).min())
+        first, any_leaving = found.leaving & (reach <= share), ranks.highest(found.leaving.any().to(share))
+        joining = found.crossing.sign() * _is_largest(found.crossing, ranks) * (1 - any_leaving)
+        duals = duals.lerp(found.duals, share).clamp_min_(0) * ~first
+        yield (found := solve(found.sides.masked_fill(first, 0) + joining))
 
 
 def _is_largest(values: Tensor, ranks: Ranks) -> Tensor:

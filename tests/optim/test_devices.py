@@ -200,11 +200,11 @@ def test_the_counter_sees_each_kind_of_wait(wait):
 @pytest.mark.parametrize(
     ("route", "most"),
     [
-        ("dense", 2.25),  # and a third in the few steps that find their J stale
+        ("dense", 2),
         ("tensor bounds", 2),
         ("expectations", 2),
         ("sampled rows", 6),
-        ("inequalities", 10),  # one for each face that the search tries
+        ("inequalities", 6),
         ("Gauss–Newton", 8),
     ],
 )

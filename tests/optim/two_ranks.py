@@ -264,7 +264,7 @@ def any_order(rank, method, jacobian):
 def worst_row(rank, mode):
     """The same row is the most wrong on both ranks, by a little more on the second."""
     duals = torch.tensor([-1.0, -2.0 - 1e-6 * rank])
-    found = Found(torch.ones(2), duals, duals < 0, torch.zeros(2), True, 1.0)
+    found = Found(torch.ones(2), duals, duals < 0, torch.zeros(2), None)
     return without_worst(found, ProcessGroupRanks(None, mode == "sharded", torch.device("cpu"))).tolist()
 
 

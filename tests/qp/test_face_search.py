@@ -27,8 +27,8 @@ class Projection:
         on, y = sides != 0, torch.zeros_like(sides)
         y[on] = torch.linalg.solve(self.matrix[on][:, on], self.excess[on])
         crossing = (self.excess - self.matrix @ y).clamp_min(0) * ~on
-        error = (y.clamp_max(0).square().sum() + crossing.square().sum()).item()
-        self.met.append(Found(sides, y, y < 0, crossing, bool((y < 0).any()), error))
+        squares = ALONE.request([y.clamp_max(0).square().sum(), crossing.square().sum()])
+        self.met.append(Found(sides, y, y < 0, crossing, squares))
         return self.met[-1]
 
     def solution(self):
@@ -38,9 +38,10 @@ class Projection:
 
 
 @pytest.mark.parametrize("seed", range(8))
-def test_nearly_equal_rows_take_few_solves_to_scipys_solution(seed):
+@pytest.mark.parametrize("is_cheap", [False, True])
+def test_nearly_equal_rows_take_few_solves_to_scipys_solution(seed, is_cheap):
     problem = Projection(seed)
-    found = best_face(problem.solve, torch.zeros(200, dtype=torch.float64), 8, ALONE)
+    found = best_face(problem.solve, torch.zeros(200, dtype=torch.float64), 8, is_cheap, ALONE)
     assert found.error == 0 and found is problem.met[-1]
     torch.testing.assert_close(problem.target - found.duals @ problem.rows, problem.solution(), rtol=0, atol=1e-5)
 
@@ -49,7 +50,7 @@ def test_a_search_that_is_cut_short_returns_the_least_wrong_face_that_it_solved(
     passed_over_the_last = 0
     for most in range(1, 5):
         problem = Projection(0)
-        found = best_face(problem.solve, torch.zeros(200, dtype=torch.float64), most, ALONE)
+        found = best_face(problem.solve, torch.zeros(200, dtype=torch.float64), most, True, ALONE)
         assert len(problem.met) == most and found.error == min(each.error for each in problem.met) > 0
         passed_over_the_last += found.error < problem.met[-1].error
     assert passed_over_the_last
