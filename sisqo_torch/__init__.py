@@ -11,6 +11,8 @@ from sisqo_torch.optim.gauss_newton import SISQOGaussNewton
 from sisqo_torch.optim.sisqo import SISQO
 from sisqo_torch.options import Options
 
+__version__ = "0.3.0"
+
 __all__ = [
     "SISQO",
     "Bounds",

@@ -11,6 +11,7 @@ from pathlib import Path
 import pytest
 from packaging.requirements import Requirement
 
+import sisqo_torch
 from tests.test_docs import ROOT, blocks
 
 
@@ -53,6 +54,8 @@ def test_a_wheel_holds_the_typed_package_and_needs_only_torch(source, tmp_path):
     assert files == modules | {"sisqo_torch/py.typed"}
     (installed,) = distributions(path=[str(install_and_run_the_readme(wheel, tmp_path))])
     assert [each.name for each in map(Requirement, installed.requires) if each.marker is None] == ["torch"]
+    assert installed.version == sisqo_torch.__version__
+    assert f"\n## {installed.version}\n" in (ROOT / "CHANGELOG.md").read_text(encoding="utf-8")
 
 
 @pytest.mark.skipif(not shutil.which("git"), reason="needs git")

@@ -39,10 +39,11 @@ GROUPS = {
         Contest("SolveKleinGordon", "Klein–Gordon †", 10, _SQUARES),
     ],
     "points": [
-        Contest("Burgers", "Burgers", 40, _POINTS),
-        Contest("AllenCahn", "Allen–Cahn", 40, _POINTS),
-        Contest("Solitons", "Two solitons †", 40, _POINTS),
-        Contest("Peak", "A narrow peak †", 40, _POINTS),
+        Contest("Burgers", "Burgers", 30, _POINTS),
+        Contest("AllenCahn", "Allen–Cahn", 30, _POINTS),
+        Contest("Solitons", "Two solitons †", 30, _POINTS),
+        Contest("Peak", "A narrow peak", 30, _POINTS),
+        Contest("Front", "A curved front †", 30, _POINTS),
     ],
     "equations": [
         Contest("Pendulum", "A pendulum", 8, ("SISQOAdam", *_PENALTIES, "L-BFGS")),

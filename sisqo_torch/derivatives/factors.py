@@ -121,13 +121,22 @@ class Derived(NamedTuple):
         self.part.add_transposed(w, cotangent := w.new_zeros(self.chain.size))
         self.chain.add_transposed(cotangent, total)
 
-    def of_rows(self, chosen: Tensor | slice, weights: Tensor) -> list[Plain]:
-        part, like = self.part, self.part.entries if isinstance(self.part, Plain) else self.part.left
-        part, found = part.of_rows(chosen, like.new_ones(len(weights))), list[Tensor]()
+    def _pieces(self, part: Plain | Outer) -> Iterator[tuple[slice, list[Tensor]]]:
+        """Yield a few of these rows at a time, as they are for each of the chain's parameters."""
+        like = part.entries if isinstance(part, Plain) else part.left
         count = max((_CPU_ENTRIES if like.is_cpu else _ACCELERATOR_ENTRIES) // self.chain.size, 1)
-        for rows in (slice(first, first + count) for first in range(0, len(weights), count)):
+        for rows in (slice(first, first + count) for first in range(0, len(like), count)):
             own = part.entries[rows] if isinstance(part, Plain) else Outer(0, part.left[rows], part.right[rows]).entries
-            pieces = self.chain.rows(own)
+            yield rows, self.chain.rows(own)
+
+    def add_to(self, matrix: Tensor) -> None:
+        for rows, pieces in self._pieces(self.part):
+            for start, piece in zip(self.chain.starts, pieces, strict=True):
+                matrix[rows, start : start + piece.shape[1]].add_(piece)
+
+    def of_rows(self, chosen: Tensor | slice, weights: Tensor) -> list[Plain]:
+        like, found = self.part.entries if isinstance(self.part, Plain) else self.part.left, list[Tensor]()
+        for rows, pieces in self._pieces(self.part.of_rows(chosen, like.new_ones(len(weights)))):
             found = found or [weights.new_empty(len(weights), piece.shape[1]) for piece in pieces]
             for whole, piece in zip(found, pieces, strict=True):
                 torch.mul(piece, weights[rows, None], out=whole[rows])
@@ -202,5 +211,4 @@ class Factors(NamedTuple):
         for part in self.parts:
             part.write(matrix[:, part.span])
         for each in self.derived:
-            for part in each.of_rows(slice(None), matrix.new_ones(len(matrix))):
-                matrix[:, part.span] += part.entries
+            each.add_to(matrix)

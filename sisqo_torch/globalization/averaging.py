@@ -84,7 +84,10 @@ class Averaging(Part):
     def restart(self) -> None:
         self.span = 1.0
 
-    def learn(self, model: GaussNewton, reached: Tensor) -> None:
+    def learn(self, model: GaussNewton, reached: Tensor, is_equation: bool) -> None:
+        """An equation's residuals have no noise, though a feature that is not yet resolved would pass for it."""
         self.last = model.residuals.x, reached
-        if self.fresh_batches and (self.noise > self.QUIET or self.fresh_batches % self.QUIET_INTERVAL == 1):
+        if is_equation:
+            self.noise = 0.0
+        elif self.fresh_batches and (self.noise > self.QUIET or self.fresh_batches % self.QUIET_INTERVAL == 1):
             self.noise += self.RATE * (model.noise_share() - self.noise)

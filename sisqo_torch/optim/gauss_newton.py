@@ -181,7 +181,7 @@ class SISQOGaussNewton(ConstrainedOptimizer, internals.RefusesLossScaling):
         learn(state, solution, move, options, is_strict=not is_gentle)
         if eigenvalues is not None:
             weight.learn(solution, verdict, eigenvalues, state.shift, asked, averaging.span > 1)
-        averaging.learn(model, verdict.reached)
+        averaging.learn(model, verdict.reached, is_equation=chooses)
         fields = route | {"gentle_start": is_gentle, "hessian_shift": model.shift}
         signs = {"decay": state.schedule.decay}
         stepped = concluded(state, start, needs, solution, move, converges=True, signs=signs, **fields)

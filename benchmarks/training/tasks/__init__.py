@@ -9,14 +9,14 @@ from .forward import Burgers, SolveBeam, SolveConvection, SolveKleinGordon, Solv
 from .limited import Distance, Monotone, Obstacle, SpectralLimits
 from .oscillators import Pendulum, Spring
 from .poisson import PoissonHard
-from .sharp import AllenCahn, Peak, Solitons
+from .sharp import AllenCahn, Front, Peak, Solitons
 
 TASKS: dict[str, type[Task]] = {
     task.__name__: task
     for kind in (
         (Spring, Pendulum, PoissonHard, Convection, AdvectionWide),
         (SolvePoisson, SolveConvection, SolveKleinGordon, SolveKovasznay, SolveBeam),
-        (Burgers, AllenCahn, Solitons, Peak),
+        (Burgers, AllenCahn, Solitons, Peak, Front),
         (Orthogonal, SpectralLimits, Monotone, Distance, Obstacle, RecallFloor, Successor),
     )
     for task in kind

@@ -83,7 +83,7 @@ class Solitons(Forward):
 
 
 class Peak(Forward):
-    """Poisson's equation for a peak of width 0.03 off the centre, on a smooth slope. It was kept out of tuning."""
+    """Poisson's equation for a peak of width 0.03 off the centre, on a smooth slope."""
 
     def lay_out(self) -> None:
         square = torch.cartesian_prod(line(25), line(25))
@@ -104,3 +104,23 @@ class Peak(Forward):
 
     def constraints(self) -> Tensor:
         return self.predict(self.edge) - self.edge_values
+
+
+class Front(Peak):
+    """Poisson's equation for a curved step of width 0.05 across the square. It was kept out of tuning."""
+
+    steepness = 20.0
+
+    def lay_out(self) -> None:
+        square = torch.cartesian_prod(line(65), line(65))
+        self.edge = square[square.abs().amax(1) == 1]
+        self.edge_values = self.exact(self.edge)
+
+    def exact(self, points: Tensor) -> Tensor:
+        return (self.steepness * ((points + 1.1).norm(dim=1) - 1.5)).tanh()
+
+    def residual(self, points: Tensor) -> Tensor:
+        u, radius, points = self.exact(points), (points + 1.1).norm(dim=1), points.detach().requires_grad_()
+        source = self.steepness * (1 - u**2) * (1 / radius - 2 * self.steepness * u)
+        u_x, u_y = slope(self.predict(points), points).unbind(1)
+        return (slope(u_x, points)[:, 0] + slope(u_y, points)[:, 1] - source) / 100
