@@ -57,7 +57,7 @@ ROUTE, LEVENBERG = "jacobian.route.Route.", "globalization.levenberg.Levenberg."
 HEURISTICS: dict[str, tuple[Trial, tuple[str, Any]]] = {
     "the gentle start": (DUFFING, off(START + "OVERLAP", math.inf)),
     "its yielding to conflict": (SHORT, off(START + "TOLERATED", math.inf)),
-    "its ignoring cuts of lr": (HALVED, off(START + "CUT", 0.0)),
+    "its ignoring cuts of lr": (Trial("PredatorPrey", 1200, "plateau"), off(START + "CUT", 0.0)),
     "the gain": (POISSON, off(METRIC + "MOST_GAIN", 1.0)),
     "the gain's ceiling": (DUFFING, off(METRIC + "GAIN_FALL", 1.05)),
     "a high floor under long steps": (HALVED, off(METRIC + "LONG_STEP", math.inf)),
@@ -67,7 +67,6 @@ HEURISTICS: dict[str, tuple[Trial, tuple[str, Any]]] = {
     "renewing a J that drifts": (CONVECTION, off(ROUTE + "MOST_DRIFT", math.inf)),
     "more damping as lr decays": (DUFFING, off("optim.adam._LEAST_DECAY", 1.0)),
     "the second-order correction": (POISSON, off("globalization.trial._WORTH_CORRECTING", math.inf)),
-    "the bound on growth at a trial": (HALVED, off("globalization.whole_step.WholeStep.CURVED", math.inf)),
     "limits that hold under damping": (OBSTACLE, off("qp.program.QuadraticProgram._anchored", lambda *_: 0.0)),
     "short steps after a redraw": (REDRAWN, off("globalization.changes.Changes.REACH", math.inf)),
     "damping for redrawn points": (REDRAWN, off("optim.adam._REDRAWN_DAMPING", 0.0)),
@@ -75,8 +74,7 @@ HEURISTICS: dict[str, tuple[Trial, tuple[str, Any]]] = {
     "their extrapolation": (BEAM, off(LEVENBERG + "_extrapolated", lambda _, targets, errors: targets[-1])),
     "momentum across batches": (BEAM, off("curvature.gauss_newton.GaussNewton.MOMENTUM", 0.0)),
     "averaging under noise": (NOISY, off("globalization.averaging.Averaging.NOISY", 2)),
-    "creeping near a limit": (RECALL, off("globalization.tracking.Estimates.LEAST_SHARE", 0.2)),
-    "part steps to a limit": (RECALL, off("globalization.tracking.Estimates.MOST_SHARE", 1.0)),
+    "part steps to a limit": (RECALL, off("globalization.tracking.Estimates.SHARE", 1.0)),
 }
 
 

@@ -102,7 +102,7 @@ FIELDS = {
         "last": "last_start_and_residuals",
     },
 }
-_FILTER_FIELDS = {"wander": "process_noise", "travel": "mean_move", "blur": "variance_per_move"}
+_FILTER_FIELDS = {"wander": "process_noise"}
 
 
 def migrated(old: dict[str, Any]) -> dict[str, Any]:

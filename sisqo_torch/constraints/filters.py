@@ -43,13 +43,11 @@ class ValueFilter(NamedTuple):
     batches: Tensor  # seen so far, in full ones
     noise: Tensor  # the variance of a full batch's value
     process_noise: Tensor  # and that of its change over a step
-    mean_move: Tensor  # the mean size of that change
-    variance_per_move: Tensor  # the variance that a move adds, over its length
 
     @staticmethod
     def started(mean: Mean) -> "ValueFilter":
         batches, zero = mean.weight / mean.size, torch.zeros_like(mean.value)
-        return ValueFilter(mean.value, mean.variance, batches, mean.variance * batches, zero, zero, zero)
+        return ValueFilter(mean.value, mean.variance, batches, mean.variance * batches, zero)
 
     def updated(self, sample: Sample, size: Tensor, expected: Tensor) -> "ValueFilter":
         """`size` is that of a full batch, and `expected` the change that J predicts."""
@@ -61,16 +59,8 @@ class ValueFilter(NamedTuple):
         gain = (prior * share / (prior * share + self.noise)).where(self.noise > 0, share / batches)
         noise = self.noise.lerp(share * error.square(), (2 * gain).clamp_max_(_RATE))
         variance = (prior * (1 - gain)).maximum(noise / batches)  # the first batches may have missed a rare event
-        process_noise, mean_move = (
-            self.process_noise.lerp(surprise.square(), _RATE),
-            self.mean_move.lerp(expected.abs(), _RATE),
-        )
-        # Under short steps a rate stands still for many batches, which says nothing of the size of its jumps.
-        shown = (sample.change / (sample.weight * expected)).abs_().nan_to_num_(0.0).clamp_max_(1)
-        variance_per_move = self.variance_per_move.lerp((process_noise / mean_move).nan_to_num_(0.0, 0.0), shown)
-        return ValueFilter(
-            torch.addcmul(predicted, gain, error), variance, batches, noise, process_noise, mean_move, variance_per_move
-        )
+        process_noise = self.process_noise.lerp(surprise.square(), _RATE)
+        return ValueFilter(torch.addcmul(predicted, gain, error), variance, batches, noise, process_noise)
 
 
 class JacobianFilter(NamedTuple):

@@ -115,7 +115,6 @@ class EstimatedBlock:
     def __init__(self, sample: Block, x: Tensor, c: Tensor, variance: Tensor, jacobian: Tensor) -> None:
         self.function, self.leaves, self.nesting, self.eps = sample.function, sample.leaves, sample.nesting, sample.eps
         self.sample, self._x, self.c, self.variance, self.jacobian = sample, x, c, variance, jacobian
-        self.variance_per_move: Tensor | float = 0.0  # see `ValueFilter`
         self.batch_error: Tensor | None = None  # the last batch's Jacobian less the estimate
 
     def apply(self, v: Tensor) -> Tensor:

@@ -29,8 +29,7 @@ def longest_moves(jacobian: Tensor, x: Tensor) -> Tensor:
 class Estimates:
     """This step's, of all the expectations. Their figures come with the next read."""
 
-    MOST_SHARE = 0.2  # of a violation per step. No trial point checks these rows, so the next batches must have a say
-    LEAST_SHARE = 0.01  # a row that creeps follows the mean of some two hundred estimates
+    SHARE = 0.2  # of the way to a limit, per step. No trial point checks these rows, so the next batches get a say
 
     def __init__(self, linearization: Linearization) -> None:
         self._linearization, self._spans = linearization, linearization.estimated_spans()
@@ -63,20 +62,15 @@ class Estimates:
     def target(self, others: Tensor | None, beta: float) -> Tensor | None:
         """Add to `others` the part of the way to its nearer limit that an estimated row is not to go in this step.
 
-        A move adds to the estimate's variance, above all to that of a rate, which changes by whole examples. Where the
-        way is shorter than that error and than the estimate's own, the row creeps. It does so from either side: a row
-        that used up its room at once would settle at the outer edge of its noise.
+        That holds from either side: a row that used up its room at once would settle at the outer edge of its noise.
         """
         if not (linearization := self._linearization).estimates:
             return others
         target = torch.zeros_like(linearization.c) if others is None else others.clone()
         gaps = linearization.values if linearization.limits is None else linearization.limits.gaps(linearization.values)
-        for (block, rows), moves in zip(self._spans, self._moves, strict=True):
+        for (_, rows), moves in zip(self._spans, self._moves, strict=True):
             gap, most = gaps[rows], moves.masked_fill(linearization.c[rows] == 0, math.inf)
-            doubt = (_SURE**2 * block.variance).clamp_max_((_SURE / 2 * block.variance_per_move) ** 2)
-            certainty = doubt.div_(gap.square()).add_(1).pow_(-2).nan_to_num_(0.0)
-            share = certainty.mul_(self.MOST_SHARE / beta).add_(self.LEAST_SHARE / beta).clamp_max_(1)
-            torch.sub(gap, share.mul_(gap).clamp_(-most, most), out=target[rows])
+            torch.sub(gap, gap.mul(min(self.SHARE / beta, 1)).clamp_(-most, most), out=target[rows])
         return target
 
 
@@ -130,7 +124,7 @@ class Tracking(Part):
         sampler.ranks.request(maxima=[rows.misses.max()], check=check)
         self.filters = filters | {name: {"x": x, "size": size} | values._asdict() | rows._asdict()}
         block = EstimatedBlock(sampler.block, x, values.value, values.variance, rows.jacobian)
-        block.variance_per_move, block.batch_error = values.variance_per_move, batch_error
+        block.batch_error = batch_error
         return block
 
     def unbiased(self, linearization: Linearization, Jt_y: Tensor) -> Tensor:

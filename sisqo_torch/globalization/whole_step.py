@@ -12,10 +12,6 @@ from sisqo_torch.step.step_size import StepSize
 
 @dataclass
 class WholeStep(Part):
-    # Past this error per unit of length a correction is not taken on trust, and ‖c‖ may at most double. Without that,
-    # a high learning rate sets off bursts of violation, and the normal steps that follow wreck the fit.
-    CURVED, MOST_GROWTH = 0.05, 2.0
-
     bounded_domain: bool = False  # c has been seen to be NaN, so no point is taken unseen
 
     def search(self, solution: Solution, beta: float, options: Options) -> Move:
@@ -27,14 +23,8 @@ class WholeStep(Part):
         for _ in range(MOST_TRIALS):
             trial = Trial(solution, solution.d, solution.direction.vectors.predicted, alpha, corrects)
             if not trial.is_wild:
-                is_curved = trial.face_norm > self.CURVED * trial.length + scaled.noise
-                trial.correct(options, verify=self.bounded_domain or is_curved)
-                # Crossing a limit is no sign of curvature, whether damping allowed it or the row was not at hand.
-                crossed = math.sqrt(max(trial.error_norm**2 - trial.face_norm**2, 0.0))
-                crossed += (1 - solution.violated_share) * trial.predicted_norm
-                bound = max(self.MOST_GROWTH * scaled.c_norm, self.CURVED * trial.length, 100 * scaled.noise)
-                if trial.reached_norm <= bound + crossed:
-                    return trial.move(StepSize(alpha, alpha, beta), alpha < beta)
+                trial.correct(options, verify=self.bounded_domain)
+                return trial.move(StepSize(alpha, alpha, beta), alpha < beta)
             alpha /= 4
             self.bounded_domain |= not math.isfinite(trial.error_norm)
             del trial  # it is as large as the parameters
