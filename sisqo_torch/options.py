@@ -25,7 +25,7 @@ _LEAST_COUNTS = {
 
 @dataclass(frozen=True, kw_only=True)
 class Options:
-    """Constants shared by `SISQO` and `SISQOAdam`. The defaults need no tuning.
+    """Constants shared by `SISQO`, `SISQOAdam` and `SISQOGaussNewton`. The defaults need no tuning.
 
     Numbers in parentheses are equations of Curtis, Robinson and Zhou (2024).
 
@@ -45,7 +45,7 @@ class Options:
         eta: required decrease of the merit function, in (21) and (25).
         theta: width of the step size interval, in (26).
         max_krylov_iterations: limit for each solve. `None` is 100(n + m) without damping; with it, 20 for
-            `SISQOAdam` and 500 for `SISQO`.
+            `SISQOAdam`, 50 for `SISQOGaussNewton` and 500 for `SISQO`.
         check_every: Krylov iterations between termination checks, each of which waits for the device.
             With `None`, the first check comes near the iteration at which the last step's solve ended.
         damping: damp both solves, and keep the normal step inside a trust radius. The gentle start and the

@@ -55,7 +55,8 @@ def test_the_api_page_has_every_public_name_and_the_true_defaults():
     names = [*sisqo_torch.__all__, *schedulers.__all__, *tensorboard.__all__]
     names += [field.name for record in (Report, Restoration) for field in dataclasses.fields(record)]
     assert [name for name in names if not re.search(rf"[`.]{name}[`(]", text)] == []
-    table = re.findall(r"^\| `(\w+)` \| `([^`]+)` \|", text.partition("## Options")[2].partition("\n## ")[0], re.M)
+    section = text.partition("## Options")[2].partition("\n## ")[0]
+    table = re.findall(r"^\| `(\w+)` \| `([^`]+)` \|", section, re.M) + re.findall(r"`(\w+)=([^`]+)`", section)
     assert {name: eval(default) for name, default in table} == dataclasses.asdict(Options())
 
 
