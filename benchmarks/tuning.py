@@ -15,20 +15,23 @@ Setting = tuple[tuple[str, float], ...]
 class Axis(NamedTuple):
     start: float
     factor: float
+    other_start: float | None = None  # taken on all axes at once, if that does better; it may lie beyond a plateau
 
 
 def search(axes: Mapping[str, Axis], score: Callable[[Setting], Any]) -> Setting:
     """Take each axis in turn, and go up it, or else down it, for as long as that lowers the score."""
-    best = {name: axis.start for name, axis in axes.items()}
+    starts = [{name: a.start for name, a in axes.items()}, {name: a.other_start or a.start for name, a in axes.items()}]
+    best = min(starts, key=lambda start: score(tuple(start.items())))
     least = score(tuple(best.items()))
     for name, axis in axes.items():
+        start = best[name]
         for factor in (axis.factor, 1 / axis.factor):
             for _ in range(_MOST_MOVES):
                 trial = best | {name: float(f"{best[name] * factor:.3g}")}
                 if not (found := score(tuple(trial.items()))) < least:
                     break
                 best, least = trial, found
-            if best[name] != axis.start:
+            if best[name] != start:
                 break
     return tuple(best.items())
 

@@ -85,9 +85,9 @@ class Averaging(Part):
         self.span = 1.0
 
     def learn(self, model: GaussNewton, reached: Tensor, is_equation: bool) -> None:
-        """An equation's residuals have no noise, though a feature that is not yet resolved would pass for it."""
+        """An equation has no noise while the model could fit its batch. An unresolved feature would pass for some."""
         self.last = model.residuals.x, reached
-        if is_equation:
+        if is_equation and model.residuals.row_count < len(model.residuals.x):
             self.noise = 0.0
         elif self.fresh_batches and (self.noise > self.QUIET or self.fresh_batches % self.QUIET_INTERVAL == 1):
             self.noise += self.RATE * (model.noise_share() - self.noise)

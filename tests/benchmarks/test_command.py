@@ -47,6 +47,13 @@ def test_the_search_finds_the_least_of_a_separable_score_in_either_direction():
     assert tuning.search(axes, score) == (("a", 1000), ("b", 0.01), ("c", 5))
 
 
+def test_the_other_start_gets_the_search_past_a_plateau():
+    def score(setting):
+        return min(max(value for _, value in setting), 1)
+
+    assert tuning.search(dict.fromkeys("ab", Axis(100, 10, 0.1)), score) == (("a", 0.1), ("b", 0.1))
+
+
 @pytest.mark.parametrize("contest", contests.CONTESTS.values(), ids=lambda contest: contest.task)
 def test_every_peer_has_a_stored_value_for_each_of_its_axes(contest):
     task = TASKS[contest.task]()

@@ -70,8 +70,20 @@ def on_a_matrix(constraint, method, device, steps=300):
 @pytest.mark.parametrize("seed", range(6))
 def test_a_kink_is_not_called_infeasible(seed, device):
     torch.manual_seed(seed)
-    (message,) = on_a_matrix(lambda W: torch.linalg.matrix_norm(W, 2) - 1, SISQOAdam, device)
+    (message,) = on_a_matrix(lambda W: torch.linalg.matrix_norm(W, 2) - 0.01, SISQOAdam, device)
     assert "'shape' has a kink" in message
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_spectral_norm_that_is_met_at_the_start_stays_within_a_step_of_it(seed, device):
+    torch.manual_seed(seed)
+    seen = []
+
+    def excess(W):
+        seen.append(torch.linalg.matrix_norm(W, 2) - 1)
+        return seen[-1]
+
+    assert on_a_matrix(excess, SISQOAdam, device) == [] and max(seen[-100:]) < 6 * 3e-2
 
 
 @pytest.mark.filterwarnings("error::sisqo_torch.ConstraintWarning")

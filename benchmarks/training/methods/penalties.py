@@ -12,7 +12,7 @@ from ..tasks import Task
 from .base import RATE, Step, decay, descend
 
 ADAM_SHARE = 0.3  # of the budget, before L-BFGS takes over
-_FIRST_WEIGHT = 100.0
+_WEIGHT = Axis(100.0, 10, other_start=0.1)
 
 
 def weights(task: Task, weight: float) -> dict[str, float]:
@@ -20,11 +20,7 @@ def weights(task: Task, weight: float) -> dict[str, float]:
 
 
 def axes(task: Task, **more: Axis) -> dict[str, Axis]:
-    return (
-        {name: Axis(start, 10) for name, start in weights(task, _FIRST_WEIGHT).items()}
-        | more
-        | {"lr": Axis(1e-2, RATE)}
-    )
+    return dict.fromkeys(weights(task, 0.0), _WEIGHT) | more | {"lr": Axis(1e-2, RATE)}
 
 
 def _penalized(task: Task, loss: Callable[[], Tensor], weights: Iterable[float]) -> Callable[[], Tensor]:
