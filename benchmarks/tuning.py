@@ -15,14 +15,19 @@ Setting = tuple[tuple[str, float], ...]
 class Axis(NamedTuple):
     start: float
     factor: float
-    other_start: float | None = None  # taken on all axes at once, if that does better; it may lie beyond a plateau
+    other_start: float | None = None  # of a second search, if it scores better; it may lie beyond a plateau
 
 
 def search(axes: Mapping[str, Axis], score: Callable[[Setting], Any]) -> Setting:
+    first = tuple((name, axis.start) for name, axis in axes.items())
+    other = tuple((name, axis.other_start or axis.start) for name, axis in axes.items())
+    starts = [first, other] if score(other) < score(first) else [first]
+    return min((_descended(start, axes, score) for start in starts), key=score)
+
+
+def _descended(first: Setting, axes: Mapping[str, Axis], score: Callable[[Setting], Any]) -> Setting:
     """Take each axis in turn, and go up it, or else down it, for as long as that lowers the score."""
-    starts = [{name: a.start for name, a in axes.items()}, {name: a.other_start or a.start for name, a in axes.items()}]
-    best = min(starts, key=lambda start: score(tuple(start.items())))
-    least = score(tuple(best.items()))
+    best, least = dict(first), score(first)
     for name, axis in axes.items():
         start = best[name]
         for factor in (axis.factor, 1 / axis.factor):
