@@ -167,3 +167,19 @@ def test_a_stall_that_the_draws_explain_is_not_called_infeasible(spread, gap, di
             optimizer.step()
             optimizer.param_groups[0]["lr"] = 1e-9
     assert len(caught) == 1
+
+
+def test_the_loss_does_not_drag_redrawn_rows_away_once_the_steps_are_too_short_to_follow_the_draws(device64):
+    def end_under(slope, lr=1e-4):
+        torch.manual_seed(0)
+        x, points = (torch.zeros(size, dtype=torch.float64, device=device64) for size in (1, 16))
+        optimizer = SISQOAdam([x.requires_grad_()], lambda: x - points, lr=1.0, options=at_once())
+        with pytest.warns(ConstraintWarning, match="not being learnt"):
+            for step in range(330):
+                points.normal_(std=100.0 if step < 3 else 1.0)  # changes that shrink are no noise
+                x.grad = torch.full_like(x, slope * (step >= 30))
+                optimizer.step()
+                optimizer.param_groups[0]["lr"] = lr if step >= 20 else 1.0
+        return x.item() / (300 * lr)  # in lengths of Adam's own way
+
+    assert abs(end_under(1.0) - end_under(-1.0)) < 0.1

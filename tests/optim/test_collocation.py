@@ -8,6 +8,7 @@ import torch
 from benchmarks.networks import NETWORKS
 from benchmarks.training.tasks.base import perceptron, slope
 from benchmarks.training.tasks.forward import SolvePoisson
+from benchmarks.training.tasks.sharp import Peak
 from sisqo_torch import Collocation, ConstraintWarning, Options, SISQOGaussNewton
 from sisqo_torch.checkpoint.store import find_record
 from tests.support import assert_identical, mlp, vector
@@ -170,3 +171,16 @@ def test_bad_input_is_named():
             SISQOGaussNewton([x]).step(equation)
     with pytest.raises(TypeError, match="Invalid sample"):
         Collocation(abs, uniform(3))
+
+
+def test_a_feature_that_is_not_yet_resolved_is_not_taken_for_noise_and_given_larger_batches():
+    task, counts = Peak(), []
+
+    def residual(points):
+        counts.append(len(points))
+        return task.residual(points)
+
+    optimizer = SISQOGaussNewton(task.net.parameters(), task.constraints)
+    for _ in range(16):
+        optimizer.step(Collocation(residual, task.sample))
+    assert max(counts) < 2 * 256
