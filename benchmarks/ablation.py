@@ -31,6 +31,14 @@ class Trial(NamedTuple):
         return f"{self.task}{', redrawn' * self.redrawn}, {self.steps} steps"
 
     def outcome(self, seed: int) -> tuple[float, float]:
+        try:
+            return self._outcome(seed)
+        except ValueError as error:
+            if "not finite" not in str(error):
+                raise
+            return math.inf, math.inf
+
+    def _outcome(self, seed: int) -> tuple[float, float]:
         if self.how in runs.SCHEDULES:
             return runs.run(runs.Setting(self.task, self.lr, self.how, self.steps, seed, self.redrawn))[:2]
         torch.manual_seed(seed)

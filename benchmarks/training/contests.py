@@ -110,7 +110,8 @@ def _cell(contest: Contest, found: Results, method: str) -> str:
     """Bold if it beats every method of the other side."""
     errors, violation = _errors(found[method]), median(run.violation for run in found[method])
     rivals = [_errors(runs) for other, runs in found.items() if is_peer(other) != is_peer(method)]
-    form = ".1%" if TASKS[contest.task].is_classifier else ".3f" if median(errors) > 0.02 else ".1e"
+    is_coarse = min(run.error for runs in found.values() for run in runs) > 0.02
+    form = ".1%" if TASKS[contest.task].is_classifier else ".3f" if is_coarse else ".1e"
     return f"{bold(spread(errors, form), wins(errors, rivals))} / {number(violation, '.0e')}"
 
 
@@ -129,7 +130,7 @@ def comparison(group: str, jobs: Jobs) -> str:
 
 
 def headlines(jobs: Jobs) -> str:
-    """The optimizer that the manual advises, which is the first, against the best that another library offers."""
+    """Each contest's first method, against the best peer that does not use this library's step."""
     contests, rows = [CONTESTS[name] for name in _HEADLINES], []
     for contest, found in zip(contests, results(contests, jobs), strict=True):
         peers = [method for method in contest.methods if is_peer(method) and method != "Uniform points"]
