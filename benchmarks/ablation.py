@@ -75,6 +75,7 @@ HEURISTICS: dict[str, tuple[Trial, tuple[str, Any]]] = {
     "renewing a J that drifts": (CONVECTION, off(ROUTE + "MOST_DRIFT", math.inf)),
     "more damping as lr decays": (DUFFING, off("optim.adam._LEAST_DECAY", 1.0)),
     "the second-order correction": (POISSON, off("globalization.trial._WORTH_CORRECTING", math.inf)),
+    "checking an inexact correction": (WIDE, off("globalization.whole_step.WholeStep.CURVED", math.inf)),
     "limits that hold under damping": (OBSTACLE, off("qp.program.QuadraticProgram._anchored", lambda *_: 0.0)),
     "short steps after a redraw": (REDRAWN, off("globalization.changes.Changes.REACH", math.inf)),
     "damping for redrawn points": (REDRAWN, off("optim.adam._REDRAWN_DAMPING", 0.0)),

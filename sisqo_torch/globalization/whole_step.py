@@ -12,6 +12,8 @@ from sisqo_torch.step.step_size import StepSize
 
 @dataclass
 class WholeStep(Part):
+    CURVED = 0.05  # error per unit of length, past which a correction from an inexact solve is not taken on trust
+
     bounded_domain: bool = False  # c has been seen to be NaN, so no point is taken unseen
 
     def search(self, solution: Solution, beta: float, options: Options) -> Move:
@@ -23,7 +25,8 @@ class WholeStep(Part):
         for _ in range(MOST_TRIALS):
             trial = Trial(solution, solution.d, solution.direction.vectors.predicted, alpha, corrects)
             if not trial.is_wild:
-                trial.correct(options, verify=self.bounded_domain)
+                is_doubtful = not solver.factored and trial.face_norm > self.CURVED * trial.length + scaled.noise
+                trial.correct(options, verify=self.bounded_domain or is_doubtful)
                 return trial.move(StepSize(alpha, alpha, beta), alpha < beta)
             alpha /= 4
             self.bounded_domain |= not math.isfinite(trial.error_norm)
