@@ -8,8 +8,8 @@ from statistics import median
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
-    lines = [header, ["---"] * len(header), *rows]
-    return "".join(f"| {' | '.join(map(str, line))} |\n" for line in lines)
+    first, *others = (f"| {' | '.join(map(str, line))} |\n" for line in (header, *rows))
+    return "".join([first, "|---" * len(header) + "|\n", *others])
 
 
 def number(value: float, form: str = ".1e") -> str:
