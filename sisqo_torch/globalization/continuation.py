@@ -13,6 +13,8 @@ import torch
 from torch import Tensor
 
 from sisqo_torch.derivatives.linearization import Linearization
+from sisqo_torch.groups import Groups
+from sisqo_torch.jacobian.products import Variables
 from sisqo_torch.qp.scaling import Scaled
 from sisqo_torch.ranks import Ranks, Reading
 from sisqo_torch.state import Part, kept
@@ -70,6 +72,20 @@ class Continuation(Part):
         return torch.cat(
             [torch.full_like(b.c, 1 if b.function.name in self.strict else 1 / self.LEAD) for b in linearization.blocks]
         )
+
+    def holding(self, variables: Variables, groups: Groups) -> Variables:
+        """Hold the coefficients that only the equation moves, until the fit has begun to form.
+
+        Nothing resists their motion, so they would switch the equation's terms off to suit the untrained network.
+        """
+        if not self.is_active or self.scheduled >= self.SLIGHT or variables.scale is None:
+            return variables
+        kinds = [(groups.parameters[index].ndim > 1, groups.gradients[index] is not None) for index in groups.members]
+        if (True, True) in kinds:  # the loss trains a weight matrix
+            for scale, kind in zip(groups.flat.split(variables.scale), kinds, strict=True):
+                if not any(kind):
+                    scale.div_(self.LEAD)
+        return variables
 
     def decide(self, scaled: Scaled, step: int, eases: bool) -> bool:
         """Look at the rows at their first solve, and again if many join. Return whether to pose the step anew."""

@@ -120,7 +120,8 @@ class SISQOAdam(ConstrainedOptimizer):
             needs = needs._replace(overlap=easing.overlap, weights=easing.weights(linearization))
             damping = partial(state.trust_region.first_damping, self._least_damping(state, linearization))
             anchor = max(state.warm_start.anchor, easing.least_damping)
-            program = pose(state, start, needs, _EFFORT, model.variables, model.gradient, Jt_y, damping, t, anchor)
+            variables = easing.holding(model.variables, groups)
+            program = pose(state, start, needs, _EFFORT, variables, model.gradient, Jt_y, damping, t, anchor)
             is_news, compared = changes.confirm(linearization, compared, step), None
             if not (
                 is_news or (options.damping and easing.decide(program.scaled, step, options.gentle_start_steps > 0))
