@@ -140,8 +140,14 @@ class Means:
         return (excess * counts).max() * (counts.sum() > share * len(counts))
 
     def for_examples(self, values: Tensor, limits: Limits, index: Tensor, rates: Rates) -> Tensor:
-        """The multipliers of an augmented Lagrangian, for examples whose values are at hand."""
+        """The multipliers of an augmented Lagrangian, for examples whose values are at hand.
+
+        Each has its own penalty (Birgin and Martínez, 2014), which rises while its multiplier keeps moving one way.
+        Otherwise one that was gathered under a wide violation would outlast the run, and push its row too far.
+        """
         y, gain = self.integral[index], (_EXAMPLE_GAIN / rates.lr / self.curvature).nan_to_num_(0.0, 0.0)
+        persists = (ascended(y, gain, values, limits) - y) * self.last[index] > 0
+        gain = gain * self.haste[index].where(persists, 1.0)
         change = ascended(y, gain, values, limits).sub_(y).where(values - values == 0, 0.0)
         room = _MOST_FORCE * (self.gradient / self.curvature).sqrt()
         room = room.maximum(_MOST_CHANGE * y.norm()) / change.norm()
@@ -150,8 +156,12 @@ class Means:
     def update_examples(self, index: Tensor, values: Tensor, y: Tensor, shown: int, rates: Rates) -> None:
         """A NaN stands for a row that the step did not see, and `shown` is about the number that it did."""
         rate = min(_INTEGRAL_RATE * len(self.y) / max(shown, 1), _MOST_EXAMPLE_RATE)
-        seen, old = values - values == 0, self.integral[index]
-        self.y = self.integral.index_copy_(0, index, new := old.lerp(y, rate).where(seen, old))
+        seen, old, last = values - values == 0, self.integral[index], self.last[index]
+        change, haste = (y - old).where(seen, 0.0), self.haste[index]
+        faster = (_HASTENING * haste).where(change * last > 0, 1.0).clamp_(1, _MOST_HASTE)
+        self.haste.index_copy_(0, index, faster.where(seen, haste))
+        self.last.index_copy_(0, index, change.where(seen, last))
+        self.y = self.integral.index_copy_(0, index, new := old.add(change, alpha=rate))
         self.average.index_copy_(0, index, self.average[index].lerp(new, rate * rates.decay))
         self.mean.index_copy_(0, index, values.where(seen, self.mean[index]))
         self.slow_mean.index_copy_(0, index, self.slow_mean[index].lerp(self.mean[index], rate / 2))

@@ -43,12 +43,11 @@ class Continuation(Part):
     eases: bool = False
     has_equation: bool = False  # in many of the rows; limits are meant to cost loss, and get no time to stop doing so
     strict: tuple[str, ...] = ()  # the constraints that are enforced at once beside those that are eased
-    steps: float = 0.0  # those of a warm-up count by their length
+    steps: float = 0.0
     progress: float = _GONE  # the start is over at 1
     scheduled: float = 0.0  # what it would be with no conflict
     rate: float = 0.0  # the learning rate in use, over its peak
     last_decay: float = 1.0
-    last_peak: float = 0.0
     decays_steadily: bool = False
     steady_decay: float = 1.0  # the decay without its cuts
 
@@ -138,13 +137,13 @@ class Continuation(Part):
         least, most = torch.stack(sizes).aminmax()
         return bool(linearization.ranks.read(maxima=[least < self.ZERO * most])[0])
 
-    def advance(self, decay: float, peak: float, conflict: float, most_steps: int, is_redrawn: bool) -> float:
-        """Return a factor on the learning rate, which is `decay` times its `peak`. `conflict` is a `Conflict.share`."""
+    def advance(self, decay: float, conflict: float, most_steps: int, is_redrawn: bool) -> float:
+        """Return a factor on the learning rate, which is `decay` times its peak. `conflict` is a `Conflict.share`."""
         change, self.last_decay = min(decay / self.last_decay, 1.0), decay
         self.decays_steadily |= self.CUT < change < 1
         steady = change if self.decays_steadily else 1.0
         self.steady_decay *= steady
-        self.steps, self.last_peak = self.steps * min((self.last_peak or peak) / peak, 1.0) + 1, peak
+        self.steps += 1
         if self.is_active:
             self._tighten(conflict, self.steps / (self.SPAN * max(most_steps, 1)), is_redrawn)
             # A lower learning rate would leave the loss no way to answer the constraints, so it waits for the progress.

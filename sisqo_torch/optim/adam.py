@@ -94,9 +94,7 @@ class SISQOAdam(ConstrainedOptimizer):
 
         # The gentle start sets a floor under μ, and keeps the learning rate up.
         had_strict_rows = bool(easing.strict)
-        boost = easing.advance(
-            decay, state.schedule.peak, state.conflict.share, options.gentle_start_steps, changes.keep_coming
-        )
+        boost = easing.advance(decay, state.conflict.share, options.gentle_start_steps, changes.keep_coming)
         if changes.keep_coming:
             state.start_cold()
         elif had_strict_rows and not easing.strict:

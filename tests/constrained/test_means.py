@@ -101,6 +101,14 @@ def test_each_example_gets_its_own_multiplier():
     assert (x - 2 + y @ features / 3).norm() < 0.15 * (x - 2).norm()  # a batch holds a third of the examples
 
 
+def test_multipliers_from_a_wide_first_violation_do_not_outlast_it():
+    """The loss's own minimum is feasible, so the multipliers must let go of x."""
+    features, x = torch.randn(60, 10), torch.full((10,), 5.0, requires_grad=True)
+    optimizer = Constrained(Adam([x], 0.05), rule := ObservedConstraint(lower=-0.1, upper=0.1, size=60))
+    train(optimizer, lambda: x.square().sum() / 2 + rule(features[index := torch.randperm(60)[:20]] @ x, index), 600)
+    assert x.abs().max() < 0.06
+
+
 def test_microbatches_are_pooled_into_the_step_of_their_union():
     def run(parts):
         torch.manual_seed(0)

@@ -59,11 +59,11 @@ def test_switched_off_it_enforces_the_constraints_at_once(device):
     assert strict[-1].violation < gentle[-1].violation / 30
 
 
-def course(steps, decay=lambda step: 1.0, conflict=lambda step: 0.0, peak=lambda step: 1.0, is_redrawn=False):
+def course(steps, decay=lambda step: 1.0, conflict=lambda step: 0.0, is_redrawn=False):
     """The floor on μ, the learning rate in use and whether it is active, after each step."""
     start, found = Continuation(eases=True, progress=0.0), []
     for step in range(steps):
-        boost = start.advance(decay(step), peak(step), conflict(step), 1500, is_redrawn)
+        boost = start.advance(decay(step), conflict(step), 1500, is_redrawn)
         found.append((start.least_damping, boost * decay(step), start.is_active))
     return [list(column) for column in zip(*found, strict=True)]
 
@@ -90,11 +90,6 @@ def test_it_loosens_while_the_fit_is_lost_at_redrawn_points_and_keeps_its_pace_a
     assert course(1000, conflict=conflict)[0] == unopposed
 
 
-def test_a_linear_warm_up_counts_for_half_its_steps():
-    delay = sum(course(1500, peak=lambda step: min(step + 1, 400))[2]) - sum(course(1500)[2])
-    assert delay == pytest.approx(200, abs=2)
-
-
 def test_after_it_a_cut_of_the_learning_rate_waits_for_the_fit_but_not_for_ever():
     rates = course(4000, decay=lambda step: 1.0 if step < 100 else 0.01, conflict=lambda step: 0.5)[1]
     assert rates[2900] > 0.39 and rates[-1] == pytest.approx(0.01)
@@ -110,6 +105,34 @@ def test_a_limit_and_a_few_values_hold_beside_an_equation_that_is_eased(device):
         optimizer.step()
     equation, *others = optimizer.report.violations.values()
     assert optimizer.report.gentle_start and max(others) < 0.01 < equation
+
+
+def test_a_coefficient_that_only_the_equation_moves_waits_for_the_fit_and_is_then_found(device):
+    task, rate, rates = Decay(device), torch.tensor(1.0, device=device, requires_grad=True), []
+
+    def equation():
+        return task.residual() + (rate / 3 - 1) * task.net(4 * task.nodes - 2)
+
+    optimizer = SISQOAdam([*task.net.parameters(), rate], equation, lr=0.03)
+    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, 800)
+    for _ in range(800):
+        optimizer.zero_grad()
+        task.error(task.times).square().mean().backward()
+        optimizer.step()
+        schedule.step()
+        rates.append(rate.item())
+    assert rates[:40] == pytest.approx([1] * 40, abs=0.01) and rates[-1] == pytest.approx(3, rel=0.02)
+
+
+def test_a_coefficient_that_waits_is_still_brought_to_its_own_limit(device):
+    task, rate = Decay(device), torch.tensor(1.0, device=device, requires_grad=True)
+    constraints = [lambda: task.residual() + (rate / 3 - 1) * task.error(task.nodes), Constraint(lambda: rate, lower=2)]
+    optimizer = SISQOAdam([*task.net.parameters(), rate], constraints, lr=0.01)
+    for _ in range(60):
+        optimizer.zero_grad()
+        task.error(task.times).square().mean().backward()
+        optimizer.step()
+    assert optimizer.report.gentle_start and rate > 1.99
 
 
 @pytest.mark.parametrize("decay", [lambda _: 1.0, lambda step: cosine(step, 1500)])
