@@ -16,9 +16,7 @@ from sisqo_torch.linalg.gram import solvable_damping
 from sisqo_torch.qp.program import QuadraticProgram, Solution
 from sisqo_torch.qp.scaling import Scaled
 from sisqo_torch.state import Part
-from sisqo_torch.step.merit import merit_parameter
 from sisqo_torch.step.parts import Hessian
-from sisqo_torch.step.step_size import MeritModel
 from sisqo_torch.step.termination import Tests
 
 
@@ -60,18 +58,6 @@ class Steering(Part):
         if linearization.limits is not None and move.step is not None:
             length = linearization.ranks.read(maxima=[scaled.jacobian.variables.in_units(move.step).norm()])[0] / beta
             self.reach = self.REACH * (length if move.size.alpha < beta / 2 else max(self.reach, length))
-
-
-def with_real_gain(model: MeritModel, solution: Solution) -> MeritModel:
-    """Count only the gain in feasibility that is real, and not what the damping absorbs."""
-    if _is_slightly_damped(solution):
-        return model
-    scaled, predicted = solution.scaled, solution.direction.vectors.predicted
-    square, overlap = scaled.linearization.ranks.read([predicted @ predicted, scaled.c @ predicted])
-    if math.sqrt(square) >= model.measures.c_norm:
-        return model
-    measures = model.measures._replace(linear_norm=math.sqrt(square))
-    return model._replace(tau=merit_parameter(model.tau, measures, model.options), overlap=overlap, measures=measures)
 
 
 def only_restores(solution: Solution) -> bool:

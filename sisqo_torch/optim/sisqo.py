@@ -17,7 +17,7 @@ from sisqo_torch.curvature.lipschitz import Lipschitz
 from sisqo_torch.curvature.model import Model, rated_variables
 from sisqo_torch.derivatives.linearization import Linearization
 from sisqo_torch.globalization.backtracking import Backtracking
-from sisqo_torch.globalization.steering import only_restores, with_real_gain
+from sisqo_torch.globalization.steering import only_restores
 from sisqo_torch.globalization.trust_region import rounding_damping
 from sisqo_torch.groups import Groups
 from sisqo_torch.jacobian.products import Variables
@@ -157,7 +157,7 @@ class SISQO(ConstrainedOptimizer):
         merit = MeritModel(whole_tau, xi, groups.beta, line.dd, line.overlap, line.measures, tests.options)
         gradient_after = partial(start.closure.gradient_after, linearization=linearization)
         lipschitz = Lipschitz(given_L, self.jacobian_lipschitz, linearization, start.gradient, gradient_after)
-        move = line.search(with_real_gain(merit, solution) if steers else merit, lipschitz)
+        move = line.search(merit, lipschitz)
         if move.step is not None and start.closure.is_replayable:
             move = move._replace(step=start.closure.shortened_into_domain(move.step, linearization))
 
