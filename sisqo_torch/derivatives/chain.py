@@ -42,8 +42,12 @@ class Chain:
         return lambda pieces: torch.autograd.grad(parts, origin, pieces, retain_graph=True)[0]
 
     def rows(self, cotangents: Tensor) -> list[Tensor]:
-        """Return each parameter's part of cotangents·D. A recorded backward pass avoids kernels that `vmap` lacks."""
+        """Return each parameter's part of cotangents·D.
+
+        `vmap` runs a fused kernel that it has no rule for once for each row, which suits a CPU. A recorded backward
+        pass avoids such kernels, and so spares an accelerator the launches.
+        """
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", message=".*performance drop")
-            parts = torch.vmap(lambda row: self._pulled(row, True))(cotangents)
+            parts = torch.vmap(lambda row: self._pulled(row, not cotangents.is_cpu))(cotangents)
         return [part.detach().reshape(len(cotangents), -1) for part in parts]

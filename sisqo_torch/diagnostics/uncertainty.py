@@ -27,8 +27,6 @@ def covariance(
 ) -> Tensor:
     """`draws` are the constraints under different random numbers, and `named` the parameters that are asked for."""
     flat, x = residuals.flat, _on_host(residuals.x)
-    first, *later = draws
-    draws = [first, *(each for each in later if first.differs_from(each.values))]
     count = residuals.row_count + sum(each.row_count for each in draws)
     if (needed := 8 * count * len(x)) > budget:
         raise ValueError(
@@ -41,7 +39,7 @@ def covariance(
     is_weight = torch.tensor(in_layers(flat), device="cpu").repeat_interleave(torch.tensor(flat.sizes, device="cpu"))
     is_weight[chosen] = False
     labels = [f"entry {index} of {name}" for name, tensor in named for index in range(len(spans[id(tensor)]))]
-    free, eps = ~is_held, max(residuals.eps, first.eps)
+    free, eps = ~is_held, max(residuals.eps, draws[0].eps)
     data, equations = (Rows(values, jacobian * free) for values, jacobian in (data, equations))
     found = estimate(data, equations, x, is_weight, chosen, eps)
 

@@ -231,10 +231,12 @@ class SISQOGaussNewton(ConstrainedOptimizer, internals.RefusesLossScaling):
         flat, x, named = groups.flat, groups.flat.values(), groups.named(params)
         with RandomState(flat.device), ExactArithmetic(flat.device, flat.tensors):
             residuals = Residuals().linearized(closure, flat, self._spread(ranks), x, self.options.check_derivatives)
-            draws = []
+            draws: list[Linearization] = []
             for _ in range(uncertainty.DRAWS):
-                draws.append(self._linearize(state, groups, ranks, x, (), check=False))
-                Violations(draws[-1])
+                Violations(draw := self._linearize(state, groups, ranks, x, (), check=False))
+                if draws and not draws[0].differs_from(draw.values):
+                    break
+                draws.append(draw)
                 state.schedule.steps += 1
             residuals.ranks.read()
             ranks.read()
