@@ -5,7 +5,8 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
 
-from . import ablation, deepxde_demos, networks, uncertainty
+from . import deepxde_demos, networks, uncertainty
+from .ablation import report as ablation
 from .cost import peak, waits
 from .cutest import report as cutest
 from .jobs import ROOT, Jobs, cache_for
@@ -48,7 +49,12 @@ def main(argv: Sequence[str] | None = None) -> None:
     add("--tables", nargs="+", choices=TABLES, default=list(TABLES), help="default: all")
     add("--tune", action="store_true", help="find the peers' settings for those tables, and write tuned.json instead")
     add("--workers", type=int, default=2, help="processes, each with one thread (default: 2)")
-    add("--cache", type=Path, default=cache_for(ROOT / "sisqo_torch"), help="folder for the finished runs")
+    add(
+        "--cache",
+        type=Path,
+        default=cache_for(ROOT / "sisqo_torch", ROOT / "benchmarks"),
+        help="folder for the finished runs",
+    )
     args = parser.parse_args(argv)
     jobs = Jobs(args.cache, args.workers)
     for name in args.tables:

@@ -14,9 +14,10 @@ Arguments = TypeVar("Arguments", bound=tuple[Hashable, ...])
 Result = TypeVar("Result")
 
 
-def cache_for(package: Path) -> Path:
-    """A change to the library's source starts a new folder, so that no table mixes two versions."""
-    digest = hashlib.sha256(b"".join(path.read_bytes() for path in sorted(package.rglob("*.py")))).hexdigest()
+def cache_for(*packages: Path) -> Path:
+    """A change to their source starts a new folder, so that no table mixes two versions."""
+    sources = sorted(path for package in packages for path in package.rglob("*.py"))
+    digest = hashlib.sha256(b"".join(map(Path.read_bytes, sources))).hexdigest()
     return ROOT / "results" / "benchmarks" / digest[:12]
 
 

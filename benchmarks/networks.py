@@ -14,7 +14,7 @@ from benchmarks.tables import spread, table
 from benchmarks.training.tasks.forward import SolvePoisson
 from sisqo_torch import SISQOGaussNewton
 
-POINTS, SEEDS = 256, (0, 1, 2)
+POINTS, TURNS, SEEDS = 256, 11, (0, 1, 2)
 
 
 class Scaled(nn.Module):
@@ -70,10 +70,10 @@ NETWORKS: dict[str, Callable[[], nn.Sequential]] = {
 }
 
 
-def seconds(work: Callable[[], object], repeats: int) -> float:
-    """The first call is left out, since it checks the derivatives."""
-    marks = [(work(), time.process_time())[1] for _ in range(repeats + 1)]
-    return median(after - before for before, after in itertools.pairwise(marks))
+def seconds(work: Callable[[], object]) -> float:
+    start = time.process_time()
+    work()
+    return time.process_time() - start
 
 
 def cost(name: str, seed: int) -> float:
@@ -85,8 +85,14 @@ def cost(name: str, seed: int) -> float:
     def residuals() -> Tensor:
         return task.residual(task.sample(POINTS))
 
-    gradient = seconds(lambda: (residuals().square().mean() + task.constraints().square().mean()).backward(), 9)
-    return seconds(lambda: optimizer.step(residuals), 9) / gradient
+    def gradient() -> None:
+        (residuals().square().mean() + task.constraints().square().mean()).backward()
+
+    optimizer.step(residuals)  # the first step checks the derivatives
+    # The two take turns, so that a drift in the machine's speed falls on both.
+    return median(
+        seconds(lambda: optimizer.step(residuals)) / median(seconds(gradient) for _ in range(3)) for _ in range(TURNS)
+    )
 
 
 def costs(jobs: Jobs) -> str:

@@ -10,18 +10,16 @@ from pathlib import Path
 
 import torch
 
-from . import iteration, limits, memory, peak, routes, rows, scaling, sharded, step, waits
+from . import iteration, limits, memory, routes, rows, scaling, sharded, step
 from .report import Section
 
 SECTIONS: dict[str, Callable[[str, bool], Section]] = {
     "step": step.run,
-    "waits": waits.run,
     "iteration": iteration.run,
     "limits": limits.run,
     "routes": routes.run,
     "rows": rows.run,
     "scaling": scaling.run,
-    "peak": peak.run,
     "memory": memory.run,
     "sharded": sharded.run,
 }

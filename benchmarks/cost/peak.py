@@ -13,9 +13,8 @@ from sisqo_torch import SISQOAdam
 from .meters import device_bytes
 from .problems import network
 from .processes import in_fresh_processes
-from .report import Section
 
-WIDTH, QUICK_WIDTH, ROWS = 1580, 400, 8
+WIDTH, ROWS = 1580, 8
 STEPS = 24  # by then the solves have a preconditioner, and the steps a correction
 METHODS = ("AdamW", "matrix_free", "auto")
 _M_MMAP_THRESHOLD = -3
@@ -50,15 +49,3 @@ def _peak(method: str) -> float:
 def copies(jobs: Jobs) -> str:
     peaks = jobs.run(_peak, [(method,) for method in METHODS]).values()
     return table(["AdamW", '`jacobian="matrix_free"`', '`jacobian="auto"`'], [[f"{peak:.1f}" for peak in peaks]])
-
-
-def run(device: str, quick: bool) -> Section:
-    width = QUICK_WIDTH if quick else WIDTH
-    peaks = {method: in_fresh_processes(measure, (method, width, device))[0] for method in METHODS}
-    return Section(
-        "Peak memory",
-        f"A float32 network of {network(width, ROWS, 'cpu').size:,} parameters with {ROWS} constraint rows, over "
-        f"{STEPS} steps and the derivative check. The peak counts the parameters and their gradients.",
-        ["optimizer or `jacobian`", "peak over the parameters' bytes"],
-        [[method, f"{peak:.1f}"] for method, peak in peaks.items()],
-    )

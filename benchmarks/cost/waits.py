@@ -16,8 +16,6 @@ from benchmarks.jobs import Jobs
 from benchmarks.tables import table
 from sisqo_torch import Bounds, Constraint, ExpectedConstraint, SISQOAdam, SISQOGaussNewton
 
-from .report import Section
-
 ROUTES = (
     "penalty",
     "dense",
@@ -138,13 +136,3 @@ def counts(jobs: Jobs) -> str:
         ["Waits", *(f"{each.waits:.1f}" for each in found)],
     ]
     return table(["", *(route[0].upper() + route[1:] for route in ROUTES)], rows)
-
-
-def run(device: str, quick: bool) -> Section:
-    found = {route: measure(route, device, 2 if quick else 20) for route in ROUTES[: 2 if quick else None]}
-    return Section(
-        "Operations and waits",
-        "Means over steps of a network of 1,185 parameters, with the loop's own forward and backward pass.",
-        ["route", "operations", "waits"],
-        [[route, f"{counts.operations:.0f}", f"{counts.waits:.1f}"] for route, counts in found.items()],
-    )

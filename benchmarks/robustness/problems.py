@@ -89,7 +89,7 @@ class VanDerPol(FirstOrder):
 
 
 class Epidemic(FirstOrder):
-    """The susceptible and the infected, in an outbreak seen to just past its peak. No default was tuned on it."""
+    """The susceptible and the infected, in an outbreak seen to just past its peak."""
 
     start, true_coefficients = (0.98, 0.02), (1.6, 0.4)
     duration, observed_until, noise, node_count = 12.0, 0.45, 0.02, 32
@@ -100,7 +100,7 @@ class Epidemic(FirstOrder):
 
 
 class Duffing(FirstOrder):
-    """A damped mass on a hardening spring, seen for half of its ring-down. No default for fixed points rests on it."""
+    """A damped mass on a hardening spring, seen for half of its ring-down."""
 
     start, true_coefficients = (1.2, 0.0), (0.3, 1.0, 0.8)
     duration, observed_until, noise, node_count = 9.0, 0.5, 0.05, 40

@@ -126,7 +126,11 @@ def comparison(group: str, jobs: Jobs) -> str:
         [f"{each.label}, {each.seconds:g} s", *(_cell(each, found, name) if name in found else "" for name in methods)]
         for each, found in zip(contests, results(contests, jobs), strict=True)
     ]
-    return table(["Task", *map(_heading, methods)], rows)
+    if group != "points":
+        return table(["Task", *map(_heading, methods)], rows)
+    for row, found in zip(rows, results(contests, jobs), strict=True):
+        row.append(f"{max(run.error / run.least_error for run in found[methods[0]]):.1f}")
+    return table(["Task", *map(_heading, methods), "Worst drift"], rows)
 
 
 def headlines(jobs: Jobs) -> str:

@@ -24,6 +24,7 @@ from sisqo_torch import (
     kkt_error,
 )
 from sisqo_torch.constraints.batches import Batches
+from sisqo_torch.globalization.dual_ascent import DualAscent
 from tests.support import assert_identical, each_gradient_optimizer
 
 pytestmark = pytest.mark.filterwarnings("error::sisqo_torch.ConstraintWarning")
@@ -248,8 +249,10 @@ def test_arguments_are_checked():
         SISQOGaussNewton([x], ExpectedConstraint(torch.sub, x, [1.0]))
 
 
-def test_a_limit_that_takes_learning_is_met_without_wrecking_the_loss():
+@pytest.mark.parametrize("patience", [DualAscent.PATIENCE, 0], ids=["normal steps", "dual ascent"])
+def test_a_limit_that_takes_learning_is_met_without_wrecking_the_loss(patience, monkeypatch):
     """The least norm at which a linear autoencoder's error is 0.3, against the optimum over its two gains."""
+    monkeypatch.setattr(DualAscent, "PATIENCE", patience)
     deviations = torch.tensor([2.0, 1.0] + [0.1] * 18)
     net = nn.Sequential(nn.Linear(20, 2, bias=False), nn.Linear(2, 20, bias=False))
     batches = iter(lambda: deviations * torch.randn(16, 20), None)

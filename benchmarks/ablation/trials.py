@@ -1,0 +1,181 @@
+"""The runs. They count steps, not time, and each returns its error and its violation."""
+
+import math
+from dataclasses import dataclass
+from statistics import fmean, median
+
+import torch
+from torch import nn
+
+from benchmarks.cutest.problem import Problem
+from benchmarks.cutest.solvers import run_sisqo
+from benchmarks.learning import runs as learning
+from benchmarks.learning.data import draw
+from benchmarks.learning.tasks import Autoencoder
+from benchmarks.robustness import runs as robustness
+from benchmarks.robustness.problems import PROBLEMS
+from benchmarks.training.methods import METHODS
+from benchmarks.training.methods.base import descend
+from benchmarks.training.tasks import TASKS
+from sisqo_torch import SISQO, ExpectedConstraint, SISQOAdam, SISQOGaussNewton
+
+Figures = tuple[float, float]
+
+
+@dataclass(frozen=True)
+class Inverse:
+    """A run of the robustness benchmark."""
+
+    task: str
+    steps: int
+    schedule: str = "cosine"
+    lr: float = 1e-2
+    redrawn: bool = False
+
+    def __str__(self) -> str:
+        return f"{self.task}, {self.steps}, {'redrawn' if self.redrawn else self.schedule}"
+
+    def outcome(self, seed: int) -> Figures:
+        return robustness.run(robustness.Setting(self.task, self.lr, self.schedule, self.steps, seed, self.redrawn))[:2]
+
+
+@dataclass(frozen=True)
+class Training:
+    task: str
+    steps: int
+    method: str = "SISQOAdam"
+
+    def __str__(self) -> str:
+        return f"{self.task}, {self.steps}" + f", `{self.method}`" * (self.method != "SISQOAdam")
+
+    def outcome(self, seed: int) -> Figures:
+        task = TASKS[self.task]()
+        step = METHODS[self.method].start(task)
+        for index in range(self.steps):
+            step(index / self.steps)
+        return task.error(), task.violation()
+
+
+@dataclass(frozen=True)
+class Observed:
+    task: str
+    steps: int
+
+    def __str__(self) -> str:
+        return f"{self.task}, {self.steps}, `Constrained`"
+
+    def outcome(self, seed: int) -> Figures:
+        found = learning.run(self.task, (), seed, self.steps)
+        return found.quality, max(found.excess, 0.0)
+
+
+@dataclass(frozen=True)
+class Classical:
+    """The error is the mean number of steps that L-BFGS takes, on problems of Hock and Schittkowski."""
+
+    steps: int
+    numbers: tuple[int, ...] = (43, 72, 97, 98, 111)
+
+    def __str__(self) -> str:
+        return f"L-BFGS's steps on {len(self.numbers)} classical problems"
+
+    def outcome(self, seed: int) -> Figures:
+        found = [run_sisqo(Problem(f"HS{number}"), 1e-2, seed, self.steps) for number in self.numbers]
+        steps = [each.steps if each.has_converged else self.steps for each in found]
+        return fmean(steps), median(each.violation for each in found)
+
+
+@dataclass(frozen=True)
+class ZeroStart:
+    """The last layer starts at zero, where the equation holds already."""
+
+    steps: int
+
+    def __str__(self) -> str:
+        return f"Spring from zero, {self.steps}"
+
+    def outcome(self, seed: int) -> Figures:
+        task = PROBLEMS["Spring"]()
+        for tensor in task.net[-1].parameters():
+            nn.init.zeros_(tensor)
+        optimizer = SISQOAdam(task.net.parameters(), task.constraints, 1e-2)
+        step = descend(optimizer, 1e-2, task.loss)
+        for index in range(self.steps):
+            step(index / self.steps)
+        return task.error(), task.violation()
+
+
+@dataclass(frozen=True)
+class NoisyRow:
+    """The nearest point whose mean is zero, where each step sees that mean with fresh noise."""
+
+    steps: int
+
+    def __str__(self) -> str:
+        return f"A noisy row, {self.steps}"
+
+    def outcome(self, seed: int) -> Figures:
+        x, target, noise = torch.zeros(8, requires_grad=True), 1 + torch.randn(8), torch.zeros(())
+        step = descend(SISQOAdam([x], lambda: x.mean() + noise, 0.05), 0.05, lambda: (x - target).square().sum())
+        for index in range(self.steps):
+            noise.normal_(std=0.3)
+            step(index / self.steps)
+        return x.dist(target - target.mean()).item(), x.mean().abs().item()
+
+
+@dataclass(frozen=True)
+class LearntLimit:
+    """The VAE of the learning benchmark, with its limit as an expectation under `SISQOAdam`."""
+
+    steps: int
+
+    def __str__(self) -> str:
+        return f"Autoencoder, {self.steps}"
+
+    def outcome(self, seed: int) -> Figures:
+        task, upper = Autoencoder(), Autoencoder.limits[1]
+        batches = iter(lambda: task.images[draw()], None)
+        limit = ExpectedConstraint(lambda _, images: task.on(images).values, task.net, batches, upper=upper)
+        step = descend(SISQOAdam(task.net.parameters(), limit, task.lr), task.lr, lambda: task.batch().loss)
+        for index in range(self.steps):
+            step(index / self.steps)
+        divergence, error = task.result()
+        return divergence, max(error.item() - upper, 0.0)
+
+
+@dataclass(frozen=True)
+class Decay:
+    """Two exponentials are fitted under a given sum of their heights, in units from 1e-4 to 1e4."""
+
+    steps: int
+    method: str
+
+    def __str__(self) -> str:
+        return f"Mixed units, {self.steps}, `{self.method}`"
+
+    def outcome(self, seed: int) -> Figures:
+        truth, t = torch.tensor([2.0, 0.5, 1.0, 4.0]).double(), torch.linspace(0, 4, 40).double()
+        units = 10 ** (8 * torch.rand_like(truth) - 4)
+        x = (truth * (0.5 + torch.rand_like(truth)) * units).requires_grad_()
+
+        def curve(p: torch.Tensor) -> torch.Tensor:
+            return p[0] * (-p[1] * t).exp() + p[2] * (-p[3] * t).exp()
+
+        def heights() -> torch.Tensor:
+            return (x / units)[::2].sum() - 3
+
+        def residuals() -> torch.Tensor:
+            return curve(x / units) - curve(truth)
+
+        def closure() -> None:
+            x.grad = None
+            residuals().square().sum().backward()
+
+        optimizer = SISQO([x], heights) if self.method == "SISQO" else SISQOGaussNewton([x], heights)
+        for _ in range(self.steps):
+            optimizer.step(closure if self.method == "SISQO" else residuals)
+        return (x / units).dist(truth).item(), heights().abs().item()
+
+
+Trial = Inverse | Training | Observed | Classical | ZeroStart | NoisyRow | LearntLimit | Decay
+DIVERGED = math.inf, math.inf
