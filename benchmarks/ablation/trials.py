@@ -145,7 +145,7 @@ class LearntLimit:
 
 @dataclass(frozen=True)
 class Decay:
-    """Two exponentials are fitted under a given sum of their heights, in units from 1e-4 to 1e4."""
+    """Two exponentials are fitted under a given sum of their heights, in units from 1e-8 to 1e8."""
 
     steps: int
     method: str
@@ -155,7 +155,7 @@ class Decay:
 
     def outcome(self, seed: int) -> Figures:
         truth, t = torch.tensor([2.0, 0.5, 1.0, 4.0]).double(), torch.linspace(0, 4, 40).double()
-        units = 10 ** (8 * torch.rand_like(truth) - 4)
+        units = 10 ** (16 * torch.rand_like(truth) - 8)
         x = (truth * (0.5 + torch.rand_like(truth)) * units).requires_grad_()
 
         def curve(p: torch.Tensor) -> torch.Tensor:
