@@ -16,6 +16,9 @@ from .tables import publish
 from .training import contests
 
 TABLES: dict[str, Callable[[Jobs], str]] = {
+    "ablation": ablation.worth,
+    "robustness": robustness.counts,
+    "cutest": cutest.counts,
     "means": comparisons.means,
     "filters": comparisons.filters,
     "transformer": comparisons.transformer,
@@ -25,11 +28,8 @@ TABLES: dict[str, Callable[[Jobs], str]] = {
     "networks": networks.costs,
     "deepxde": deepxde_demos.errors,
     "uncertainty": uncertainty.agreement,
-    "cutest": cutest.counts,
     "waits": waits.counts,
     "memory": peak.copies,
-    "robustness": robustness.counts,
-    "ablation": ablation.worth,
 }
 TUNERS: dict[str, Callable[[Jobs], None]] = {
     "means": comparisons.tune_means,

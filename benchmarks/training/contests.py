@@ -27,7 +27,7 @@ class Contest(NamedTuple):
 
 _PENALTIES = ("Adam", "SOAP", "Cooper")
 _LIMITS, _MEANS = (
-    ("Constrained", "SISQOAdam", *_PENALTIES),
+    ("Constrained", "SISQOAdam", "Constrained(SOAP)", *_PENALTIES),
     ("Constrained", "SISQOAdam", "Cooper, plain", "Cooper, νPI"),
 )
 _SQUARES = ("SISQOGaussNewton", "Levenberg–Marquardt", "SOAP", "L-BFGS")

@@ -12,6 +12,7 @@ _MEANS = {"dual_rate": Axis(0.03, RATE), "lr": Axis(3e-3, RATE)}
 METHODS = {
     "SISQOAdam": Method(own.adam),
     "Constrained": Method(own.constrained),
+    "Constrained(SOAP)": Method(own.constrained_soap),
     "SISQOGaussNewton": Method(own.gauss_newton),
     "Collocation": Method(own.collocation),
     "Adam": Method(penalties.adam, penalties.axes),

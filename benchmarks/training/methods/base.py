@@ -1,7 +1,7 @@
 """What a method is, and the schedule that all of them share."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 from torch import Tensor
@@ -16,6 +16,12 @@ RATE = 10**0.5  # between the learning rates that are tried
 class Method(NamedTuple):
     start: Callable[..., Step]  # from a task, and a value for each axis
     axes: Callable[[Any], dict[str, Axis]] | None = None  # of a peer's settings on a task; this library has one
+
+
+def soap_optimizer(parameters: Iterable[Tensor], lr: float) -> Optimizer:
+    import torchzero
+
+    return torchzero.Optimizer(parameters, torchzero.m.SOAP(), torchzero.m.LR(lr))
 
 
 def decay(optimizer: Optimizer, lr: float, progress: float) -> None:

@@ -11,7 +11,7 @@ from ..tasks.expected import Expected
 from ..tasks.forward import Forward
 from ..tasks.limited import Limited
 from ..tasks.oscillators import Oscillator
-from .base import Step, descend
+from .base import Step, descend, soap_optimizer
 
 ROWS = 384  # residuals in a step of `SISQOGaussNewton`
 
@@ -35,6 +35,11 @@ def constrained(task: Task) -> Step:
         optimizer = sisqo.Constrained(inner, rule := sisqo.ObservedConstraint(*task.limits))
         return descend(optimizer, task.lr, lambda: task.loss() + rule(task.statistics(task.draw())))
     return descend(sisqo.Constrained(inner, _constraints(task)), task.lr, task.loss)
+
+
+def constrained_soap(task: Task) -> Step:
+    optimizer = sisqo.Constrained(soap_optimizer(task.net.parameters(), task.lr), _constraints(task))
+    return descend(optimizer, task.lr, task.loss)
 
 
 def gauss_newton(task: Forward | Oscillator, rows: float = ROWS) -> Step:

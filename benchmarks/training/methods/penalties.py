@@ -9,7 +9,7 @@ from torch import Tensor
 from benchmarks.tuning import Axis
 
 from ..tasks import Task
-from .base import RATE, Step, decay, descend
+from .base import RATE, Step, decay, descend, soap_optimizer
 
 ADAM_SHARE = 0.3  # of the budget, before L-BFGS takes over
 _WEIGHT = Axis(100.0, 10, other_start=0.1)
@@ -33,10 +33,7 @@ def adam(task: Task, lr: float, **weights: float) -> Step:
 
 
 def soap(task: Task, lr: float, **weights: float) -> Step:
-    import torchzero
-
-    optimizer = torchzero.Optimizer(task.net.parameters(), torchzero.m.SOAP(), torchzero.m.LR(lr))
-    return descend(optimizer, lr, _penalized(task, task.loss, weights.values()))
+    return descend(soap_optimizer(task.net.parameters(), lr), lr, _penalized(task, task.loss, weights.values()))
 
 
 def _lbfgs(task: Task, weights: list[float]) -> Step:
