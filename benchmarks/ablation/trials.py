@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from statistics import fmean, median
+from statistics import fmean
 
 import torch
 from torch import nn
@@ -82,7 +82,7 @@ class Classical:
     def outcome(self, seed: int) -> Figures:
         found = [run_sisqo(Problem(f"HS{number}"), 1e-2, seed, self.steps) for number in self.numbers]
         steps = [each.steps if each.has_converged else self.steps for each in found]
-        return fmean(steps), median(each.violation for each in found)
+        return fmean(steps), max(each.violation for each in found)
 
 
 @dataclass(frozen=True)

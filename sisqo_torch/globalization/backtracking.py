@@ -73,6 +73,8 @@ class Backtracking:
             if math.isnan(trial.excess + L):  # outside the domain of c or f
                 size = StepSize(alpha / 4, min(size.least, alpha / 4), alpha / 4)
                 continue
+            if trial.is_wild:  # a loss that is unbounded off the constraints would pay for any violation
+                L = max(L, 0.0)
             self.is_singular |= given_L == "estimate" and tolerance * L * model.dd > self._dHd > 0
             if given_L == "estimate" and self._is_mostly_normal:
                 model = model._replace(tau=merit_parameter(model.tau, model.measures, options, L * model.dd))

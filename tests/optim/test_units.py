@@ -129,3 +129,19 @@ def test_an_ordinary_regression_is_not_slowed_by_its_start(method, start):
         for _ in range(45):
             optimizer.step(lambda: A @ x - b)
     np.testing.assert_allclose(x.detach(), nnls(A, b)[0], atol=1e-4)
+
+
+@pytest.mark.parametrize("start", [-3.0, -8.0, -20.0])
+def test_a_loss_that_falls_faster_than_the_violation_grows_does_not_lure_the_steps_away(start):
+    def loss(x):
+        return x[1] ** 2 - x[0] - (3 * x[0]).exp()
+
+    x, worst = vector(start, 0).requires_grad_(), 0.0
+    limit = Constraint(lambda: (2 * x).exp().sum(), upper=2.0)
+    optimizer = SISQO([x], [limit, Bounds(x, -30, 30)], hessian="lbfgs")
+    for _ in range(40):
+        optimizer.step(lambda: (optimizer.zero_grad(), loss(x).backward()))
+        worst = max(worst, optimizer.report.violation)
+    second = torch.linspace(-2, 0, 20_001).double()
+    boundary = torch.stack([(2 - (2 * second).exp()).log() / 2, second])
+    assert worst < 2 and torch.allclose(x, boundary[:, loss(boundary).argmin()], atol=1e-3)
