@@ -103,7 +103,6 @@ HEURISTICS: dict[Trial, dict[str, Patch]] = {
     Classical(50): {
         "steering": (STEERING + "MOST_TRIALS", 0),
         "its bound on the step": (STEERING + "learn", constant(None)),
-        "skipping updates far out": ("optim.sisqo.only_restores", constant(False)),
         "one unit for like entries": (UNITS + "_lift_the_alike", constant(None)),
     },
     Training("Orthogonal", 300, "Constrained"): {
