@@ -31,7 +31,7 @@ class Continuation(Part):
     SPAN = 2 / 3  # of the most steps; a network needs time at each weight to carry its fit beyond the data
     DECAYED = 0.4  # a learning rate that decays to this share of its peak tells of a shorter run
     CUT = 0.8  # a schedule whose falls are all deeper than this makes cuts, which say nothing of the run's length
-    TOLERATED, FULL_WEIGHT = 0.08, 0.6  # the conflict from that progress on; less before, while the fit is forming
+    TOLERATED, FULL_WEIGHT = 0.08, 0.6  # the conflict, and the progress from which all of it is tolerated
     SLIGHT = 0.2  # up to this progress no fit is lost
     FEEDBACK = 0.005  # progress per step: the floor moves by a tenth
     RELEASE = 0.012  # afterwards the floor falls by a fifth per step; dropping it at once jolts the network
@@ -42,6 +42,7 @@ class Continuation(Part):
     overlap: bool = False
     eases: bool = False
     has_equation: bool = False  # in many of the rows; limits are meant to cost loss, and get no time to stop doing so
+    has_coefficients: bool = False  # that only the equation moves
     strict: tuple[str, ...] = ()  # the constraints that are enforced at once beside those that are eased
     steps: float = 0.0
     progress: float = _GONE  # the start is over at 1
@@ -80,7 +81,8 @@ class Continuation(Part):
         if not self.is_active or self.scheduled >= self.SLIGHT or variables.scale is None:
             return variables
         kinds = [(groups.parameters[index].ndim > 1, groups.gradients[index] is not None) for index in groups.members]
-        if (True, True) in kinds:  # the loss trains a weight matrix
+        self.has_coefficients = (False, False) in kinds and (True, True) in kinds  # the loss trains a weight matrix
+        if self.has_coefficients:
             for scale, kind in zip(groups.flat.split(variables.scale), kinds, strict=True):
                 if not any(kind):
                     scale.div_(self.LEAD)
@@ -161,7 +163,8 @@ class Continuation(Part):
         last, self.scheduled = self.scheduled, max(self.scheduled, elapsed, by_decay)
         # At fixed points more fits come out right under steady pressure. Under redrawn ones it pays to yield.
         tolerated, due = (2 * self.TOLERATED, elapsed**2) if is_redrawn else (self.TOLERATED, elapsed)
-        tolerated *= min(max(self.progress, self.SLIGHT) / self.FULL_WEIGHT, 1.0) ** 2
+        if self.has_coefficients or is_redrawn:  # these lose a fit that is still forming most easily
+            tolerated *= min(max(self.progress, self.SLIGHT) / self.FULL_WEIGHT, 1.0) ** 2
         wanted = self.progress + self.scheduled - last + self.FEEDBACK * max(1 - conflict / tolerated, -3.0)
         self.progress = min(max(wanted, self.SLIGHT, due), self.scheduled, 1.0)
 

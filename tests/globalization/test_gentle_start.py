@@ -90,6 +90,16 @@ def test_it_loosens_while_the_fit_is_lost_at_redrawn_points_and_keeps_its_pace_a
     assert course(1000, conflict=conflict)[0] == unopposed
 
 
+def test_a_slight_conflict_holds_back_only_an_equation_with_coefficients_to_find():
+    def ends(has_coefficients):
+        start = Continuation(eases=True, progress=0.0, has_coefficients=has_coefficients)
+        for step in range(200):
+            start.advance(cosine(step, 200), 0.07, 1500, False)
+        return not start.is_active
+
+    assert ends(has_coefficients=False) and not ends(has_coefficients=True)
+
+
 def test_after_it_a_cut_of_the_learning_rate_waits_for_the_fit_but_not_for_ever():
     rates = course(4000, decay=lambda step: 1.0 if step < 100 else 0.01, conflict=lambda step: 0.5)[1]
     assert rates[2900] > 0.39 and rates[-1] == pytest.approx(0.01)
