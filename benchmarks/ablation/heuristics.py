@@ -100,9 +100,10 @@ HEURISTICS: dict[Trial, dict[str, Patch]] = {
         "step sizes that grow": (SIZES + "RISE", 0.0),
         "their secant": (SIZES + "_secant", constant(1.0)),
     },
-    Classical(50): {
+    Classical(80): {
         "steering": (STEERING + "MOST_TRIALS", 0),
         "its bound on the step": (STEERING + "learn", constant(None)),
+        "skipping updates far out": ("optim.sisqo.only_restores", constant(False)),
         "one unit for like entries": (UNITS + "_lift_the_alike", constant(None)),
     },
     Training("Orthogonal", 300, "Constrained"): {

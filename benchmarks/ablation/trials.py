@@ -71,16 +71,16 @@ class Observed:
 
 @dataclass(frozen=True)
 class Classical:
-    """The error is the mean number of steps that L-BFGS takes, on problems of Hock and Schittkowski."""
+    """The error is the mean number of steps that L-BFGS takes, on problems of CUTEst."""
 
     steps: int
-    numbers: tuple[int, ...] = (43, 72, 97, 98, 111)
+    names: tuple[str, ...] = ("BT7", "HS43", "HS72", "HS97", "HS111")
 
     def __str__(self) -> str:
-        return f"L-BFGS's steps on {len(self.numbers)} classical problems"
+        return f"L-BFGS's steps on {len(self.names)} classical problems"
 
     def outcome(self, seed: int) -> Figures:
-        found = [run_sisqo(Problem(f"HS{number}"), 1e-2, seed, self.steps) for number in self.numbers]
+        found = [run_sisqo(Problem(name), 1e-2, seed, self.steps) for name in self.names]
         steps = [each.steps if each.has_converged else self.steps for each in found]
         return fmean(steps), max(each.violation for each in found)
 

@@ -60,6 +60,11 @@ class Steering(Part):
             self.reach = self.REACH * (length if move.size.alpha < beta / 2 else max(self.reach, length))
 
 
+def only_restores(solution: Solution) -> bool:
+    """Whether the step went towards feasibility, with multipliers that tell nothing of the Lagrangian's curvature."""
+    return solution.scaled.is_far and solution.normal.predicted_norm > solution.problem.data.c_norm / 2
+
+
 def _forecast(solution: Solution) -> _Forecast:
     scaled, predicted = solution.scaled, solution.direction.vectors.predicted
     step = scaled.jacobian.variables.in_units(scaled.to_step(solution.d))

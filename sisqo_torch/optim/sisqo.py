@@ -17,6 +17,7 @@ from sisqo_torch.curvature.lipschitz import Lipschitz
 from sisqo_torch.curvature.model import Model, rated_variables
 from sisqo_torch.derivatives.linearization import Linearization
 from sisqo_torch.globalization.backtracking import Backtracking
+from sisqo_torch.globalization.steering import only_restores
 from sisqo_torch.globalization.trust_region import rounding_damping
 from sisqo_torch.groups import Groups
 from sisqo_torch.jacobian.products import Variables
@@ -171,7 +172,7 @@ class SISQO(ConstrainedOptimizer):
             state.trust_region.learn(solution, move, direction.measures.uu, direction.status)
             if steers:
                 state.steering.learn(scaled, move, groups.beta)
-        if is_lbfgs and move.step is not None and not must_restart:
+        if is_lbfgs and move.step is not None and not (must_restart or (steers and only_restores(solution))):
             gradients, stiffened = (start.gradient, gradient_after(move.step)), model._replace(hessian=solution.hessian)
             state.lbfgs.learn(linearization, move.step, gradients, y, stiffened, groups.lr)
         elif self._adapts:
