@@ -1,4 +1,4 @@
-"""The table. Its seeds are not used in tuning."""
+"""The table of what each heuristic is worth."""
 
 import warnings
 from collections.abc import Iterable, Mapping
