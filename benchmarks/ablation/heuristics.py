@@ -61,11 +61,13 @@ HEURISTICS: dict[Trial, dict[str, Patch]] = {
     ZeroStart(800): {"easing a feasible start": (START + "ZERO", 0.0)},
     NoisyRow(300): {"following its mean": (CHANGES + "target", constant(None))},
     Training("PoissonHard", 400): {
-        "the gain": (METRIC + "MOST_GAIN", 1.0),
         "the second-order correction": ("globalization.trial._WORTH_CORRECTING", math.inf),
         "the floor under H": (METRIC + "HIGH_FLOOR", 0.0),
     },
-    Training("Convection", 1500): {"renewing a J that drifts": (ROUTE + "MOST_DRIFT", math.inf)},
+    Training("Convection", 1500): {
+        "renewing a J that drifts": (ROUTE + "MOST_DRIFT", math.inf),
+        "the gain": (METRIC + "MOST_GAIN", 1.0),
+    },
     Training("AdvectionWide", 30): {
         "rows near the median": ("jacobian.row_scaling._MOST_LENGTH", 1.0),
         "checking a correction": ("globalization.whole_step.WholeStep.CURVED", math.inf),
@@ -74,10 +76,7 @@ HEURISTICS: dict[Trial, dict[str, Patch]] = {
     Training("Obstacle", 400): {
         "limits that hold under damping": ("qp.program.QuadraticProgram._anchored", constant(0.0))
     },
-    Training("RecallFloor", 500): {
-        "part steps to a limit": ("globalization.tracking.Estimates.SHARE", 1.0),
-        "the batch's own J": ("globalization.tracking.Tracking.unbiased", lambda _, linearization, Jt_y: Jt_y),
-    },
+    Training("RecallFloor", 500): {"part steps to a limit": ("globalization.tracking.Estimates.SHARE", 1.0)},
     LearntLimit(300): {"turning to dual ascent": ("globalization.dual_ascent.DualAscent.PATIENCE", math.inf)},
     Training("SolveBeam", 60, "SISQOGaussNewton"): {
         "repeated corrections": (LEVENBERG + "MOST_CORRECTIONS", 1),
@@ -87,7 +86,7 @@ HEURISTICS: dict[Trial, dict[str, Patch]] = {
         "its creeping": (WEIGHT + "CREEP", 1.0),
         "a linear penalty far out": (LEVENBERG + "QUADRATIC_REACH", 1e30),
     },
-    Training("Pendulum", 150, "SISQOGaussNewton"): {
+    Training("Pendulum", 400, "SISQOGaussNewton"): {
         "averaging under noise": (AVERAGING + "NOISY", 2),
         "the L-curve's corner": (WEIGHT + "SOARED", math.inf),
     },

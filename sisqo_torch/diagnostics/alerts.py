@@ -84,9 +84,13 @@ class Alerts(Part):
             self._count(report, signs)
         if (found := self._finding(report, signs)) is None:
             return None
-        (kind, name), self.given = found, (*self.given, found[0])
+        kind, name = found
         figures = {"name": name, "violation": report.violation, "tau": report.merit_parameter}
-        return kind, _MESSAGES[kind].format(label=label("" if name == "constraint" else name), **figures)
+        return self.give(kind, _MESSAGES[kind].format(label=label("" if name == "constraint" else name), **figures))
+
+    def give(self, kind: str, text: str) -> tuple[str, str]:
+        self.given += (kind,)
+        return kind, text
 
     def _count(self, report: Report, signs: Signs) -> None:
         scaled, linearization = signs.scaled, signs.scaled.linearization

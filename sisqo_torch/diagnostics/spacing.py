@@ -13,12 +13,13 @@ import torch
 from sisqo_torch.constraints.structure import label
 from sisqo_torch.qp.scaling import Scaled
 
+KIND = "sparse points"
 INTERVAL = 25  # steps
 _PREDICTED = 0.3  # the most of a row's own deviation that the others may leave unexplained
 _LOOSE = 40.0  # times a residual's freedom, both as distances in the parameters
 
 
-def sparse_points(scaled: Scaled, damping: float, relative_shift: float) -> tuple[str, str] | None:
+def sparse_points(scaled: Scaled, damping: float, relative_shift: float) -> str | None:
     """Return any warning. `scaled` is a Gauss–Newton step's, whose JJᵀ is the rows' covariance under that fit."""
     linearization, gram = scaled.linearization, scaled.jacobian.gram
     if gram is None or linearization.limits is not None:
@@ -31,7 +32,7 @@ def sparse_points(scaled: Scaled, damping: float, relative_shift: float) -> tupl
     firsts = [0, *itertools.accumulate(leaf.size for leaf in linearization.leaves)]
     place = bisect.bisect(firsts, index) - 1
     name, entry = label(linearization.leaves[place].name), round(index) - firsts[place]
-    return "sparse points", (
+    return (
         f"{name} has too few points near its entry {entry}. The solution is much less certain between them than the "
         "residuals make it elsewhere, which will limit its accuracy. Add points there."
     )

@@ -36,7 +36,6 @@ class PointPool(Part):
     points: Tensor | None = kept(None, "dtype")
     scores: Tensor | None = kept(None, "dtype")
     count: int = 0  # of a batch's points
-    has_warned: bool = False  # of a constraint's sparse points
     widths: tuple[int, ...] = ()  # for each tensor of residuals, its values at one point,
     points_last: tuple[bool, ...] = ()  # and whether the points are its fastest index
 

@@ -77,7 +77,7 @@ class Estimates:
 @dataclass
 class Tracking(Part):
     FIRST_BATCHES = 8
-    MULTIPLIER_RATE = 0.02  # slower than Adam's momentum, so that the mean knows little of any one batch
+    MULTIPLIER_RATE = 0.02
 
     filters: dict[str, dict[str, Tensor]] | None = kept(None, "parameters")
     seed: int | None = None
@@ -126,16 +126,6 @@ class Tracking(Part):
         block = EstimatedBlock(sampler.block, x, values.value, values.variance, rows.jacobian)
         block.batch_error = batch_error
         return block
-
-    def unbiased(self, linearization: Linearization, Jt_y: Tensor) -> Tensor:
-        """Put the batch's own Jacobian behind the part of y that is older than the estimates' errors.
-
-        The mean of Jᵀy is then that of the true J, however far the estimate lags.
-        """
-        for block, rows in linearization.estimated_spans():
-            if block.batch_error is not None and self.mean_y is not None:
-                Jt_y = Jt_y + linearization.ranks.total(self.mean_y[rows] @ block.batch_error)
-        return Jt_y
 
     def learn(self, linearization: Linearization, y: Tensor, step: int, decay: float) -> None:
         """Average the estimated rows' multipliers. Short steps count for less."""

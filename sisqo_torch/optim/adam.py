@@ -105,7 +105,7 @@ class SISQOAdam(ConstrainedOptimizer):
         compared = changes.compare(linearization)
         while True:
             Jt_y = state.warm_start.Jt_y(linearization)
-            moments = Moments(start.entries, groups, start.gradient + state.tracking.unbiased(linearization, Jt_y))
+            moments = Moments(start.entries, groups, start.gradient + Jt_y)
             model = state.metric.model(moments, linearization.x, state.schedule.peak if easing.overlap else None)
             t = model.rate * (boost / brake * groups.lr)
             read_t = linearization.ranks.request(maxima=[t])

@@ -200,11 +200,10 @@ class SISQOGaussNewton(ConstrainedOptimizer, internals.RefusesLossScaling):
         is_due = not (
             state.schedule.steps % spacing.INTERVAL or stepped.report.gentle_start or state.changes.keep_coming
         )
-        if not is_due or stepped.warning or pool.has_warned:
+        if not is_due or stepped.warning or spacing.KIND in state.alerts.given:
             return stepped
-        warning = spacing.sparse_points(solution.scaled, solution.problem.mu, state.shift.relative)
-        pool.has_warned = warning is not None
-        return stepped._replace(warning=warning)
+        text = spacing.sparse_points(solution.scaled, solution.problem.mu, state.shift.relative)
+        return stepped if text is None else stepped._replace(warning=state.alerts.give(spacing.KIND, text))
 
     @torch.compiler.disable
     def covariance(self, closure: Callable[[], Any], *params: Tensor, noise: float | None = None) -> Tensor:

@@ -128,12 +128,11 @@ class SISQO(ConstrainedOptimizer):
         # The quadratic model. With L-BFGS or no lr, H follows the units of the loss, and no test may presume any.
         is_lbfgs, has_units = isinstance(self._hessian, str), isinstance(self._hessian, str) or self._adapts
         Jt_y = state.warm_start.Jt_y(linearization)
-        unbiased = state.tracking.unbiased(linearization, Jt_y)
-        model = self._model(state, start, unbiased)
+        model = self._model(state, start, Jt_y)
         needs = self._needs._replace(reuse=1 if has_units else options.jacobian_reuse, is_diagonal=model.is_diagonal)
         damping = partial(state.trust_region.first_damping, rounding_damping(linearization.eps))
         t = model.hessian.t if model.hessian.product is None and not is_lbfgs else None
-        program = pose(state, start, needs, _EFFORT, model.variables, start.gradient + unbiased, Jt_y, damping, t)
+        program = pose(state, start, needs, _EFFORT, model.variables, start.gradient + Jt_y, Jt_y, damping, t)
         scaled, radius = program.scaled, math.inf
         given_L = "estimate" if is_lbfgs and options.local_curvature and self.lipschitz is None else self.lipschitz
         if options.damping:  # where nothing watches the loss, a step of the parameters' own size could ruin it unseen

@@ -1,10 +1,13 @@
 """J in factors, from code as people write it, against one backward pass for each row."""
 
+from unittest import mock
+
 import pytest
 import torch
 from torch import nn
 
 from sisqo_torch import Constraint, PointwiseConstraint, internals
+from sisqo_torch.derivatives.chain import Chain
 from sisqo_torch.derivatives.constraint_set import ConstraintSet
 from sisqo_torch.derivatives.linearization import Linearization
 from sisqo_torch.derivatives.rows import write_rows
@@ -81,6 +84,20 @@ def test_rows_and_products_come_from_factors(name, net, points):
     chosen, weights = torch.tensor([0, 5, 38], device=v.device), v.new_tensor([1.0, 2.0, 3.0])
     write_rows(here, chosen, weights, sample := v.new_zeros(3, len(v)))
     assert_rows_close(sample, weights[:, None] * exact[chosen])
+
+
+@pytest.mark.parametrize("is_cpu", [True, False])
+def test_a_derived_weights_rows_are_right_by_the_backward_pass_of_either_kind_of_device(is_cpu, net, points):
+    nn.utils.parametrizations.weight_norm(net[2])
+    here = linearized(ConstraintSet(lambda: laplacian(net, points)), net)
+    assert here.factor()
+    with (
+        mock.patch.object(torch.Tensor, "is_cpu", is_cpu),
+        mock.patch.object(Chain, "_pulled", autospec=True, side_effect=Chain._pulled) as pulled,
+    ):
+        rows = here.dense()
+    assert {call.args[2] for call in pulled.call_args_list} == {not is_cpu}
+    assert_rows_close(rows, row_by_row(laplacian(net, points), net))
 
 
 @pytest.mark.parametrize("name", COUPLED)
