@@ -6,7 +6,7 @@ from typing import Any
 
 from sisqo_torch.globalization.continuation import Continuation
 
-from .trials import Classical, Decay, Inverse, LearntLimit, NoisyRow, Observed, Training, Trial, ZeroStart
+from .trials import Classical, Decay, Inverse, LearntLimit, NoisyRow, Observed, Portfolio, Training, Trial, ZeroStart
 
 Patch = tuple[str, Any]  # a name within the package, and its replacement
 
@@ -109,6 +109,7 @@ HEURISTICS: dict[Trial, dict[str, Patch]] = {
         "the dual step": (ROWS + "_DUAL_RATE", 0.0),
         "more than one iteration": (ROWS + "_MOST_ITERATIONS", 1),
     },
+    Portfolio(1000): {"a faster dual step beside means": (ROWS + "_FOLLOWING_RATE", 0.03)},
     Observed("Autoencoder", 400): {
         "the haste": (MEANS + "Means._set_haste", lambda self, gap, _: setattr(self, "haste", 1 + 0 * gap)),
         "a bound on the rise of y": (MEANS + "_MOST_RISE", 1e30),

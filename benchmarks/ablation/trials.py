@@ -17,7 +17,7 @@ from benchmarks.robustness.problems import PROBLEMS
 from benchmarks.training.methods import METHODS
 from benchmarks.training.methods.base import descend
 from benchmarks.training.tasks import TASKS
-from sisqo_torch import SISQO, ExpectedConstraint, SISQOAdam, SISQOGaussNewton
+from sisqo_torch import SISQO, Constrained, ExpectedConstraint, ObservedConstraint, SISQOAdam, SISQOGaussNewton
 
 Figures = tuple[float, float]
 
@@ -144,6 +144,29 @@ class LearntLimit:
 
 
 @dataclass(frozen=True)
+class Portfolio:
+    """The best return at a limit on its variance, for shares that add up to 1. The error is in that variance."""
+
+    steps: int
+
+    def __str__(self) -> str:
+        return f"A portfolio, {self.steps}, `Constrained`"
+
+    def outcome(self, seed: int) -> Figures:
+        returns, deviations, most = torch.linspace(0.02, 0.2, 10), torch.linspace(0.05, 0.6, 10), 0.005
+        x, rule = torch.full((10,), 0.1, requires_grad=True), ObservedConstraint(upper=most)
+
+        def loss() -> torch.Tensor:
+            surprise = (deviations * torch.randn(256, 10)) @ x
+            return rule(surprise.square().mean()) - returns @ x - surprise.mean()
+
+        step = descend(Constrained(torch.optim.Adam([x]), [rule, lambda: x.sum() - 1]), 1e-2, loss)
+        for index in range(self.steps):
+            step(index / self.steps)
+        return abs((deviations * x).square().sum().item() / most - 1), abs(x.sum().item() - 1)
+
+
+@dataclass(frozen=True)
 class Decay:
     """Two exponentials are fitted under a given sum of their heights, in units from 1e-8 to 1e8."""
 
@@ -177,5 +200,5 @@ class Decay:
         return (x / units).dist(truth).item(), heights().abs().item()
 
 
-Trial = Inverse | Training | Observed | Classical | ZeroStart | NoisyRow | LearntLimit | Decay
+Trial = Inverse | Training | Observed | Classical | ZeroStart | NoisyRow | LearntLimit | Portfolio | Decay
 DIVERGED = math.inf, math.inf

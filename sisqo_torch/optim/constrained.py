@@ -125,7 +125,7 @@ class Constrained(Wrapper):
                     steps, gradients = step_norms[: len(reached)], gradient_norms[: len(reached)]
                     state.measure(graph, graph.values - start.graph.values, steps, gradients, setting.rates)
                 projection = state.normal_step(graph, start.limits, boxes, setting.rates, looks)
-                state.dual_step(start.graph.values, graph, start.limits, setting.rates)
+                state.dual_step(start.graph.values, graph, start.limits, setting.rates, bool(problem.observers))
             if start:
                 problem.note_violations(start.graph, start.limits)
             for message in problem.look(projection, reached, setting) if looks else ():

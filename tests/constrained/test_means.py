@@ -35,6 +35,23 @@ def test_a_noisy_sum_is_led_to_its_limit(limits, total, inner, device):
     assert abs(estimate - x.sum()) < 4 * error < 0.06
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_limit_on_a_portfolios_variance_settles_beside_a_fixed_budget(seed):
+    """Adam's step on the variance's gradient is nearly uniform, so the normal step to the budget undoes it."""
+    torch.manual_seed(seed)
+    returns, deviations, most = torch.linspace(0.02, 0.2, 10), torch.linspace(0.05, 0.6, 10), 0.005
+    x, rule = torch.full((10,), 0.1, requires_grad=True), ObservedConstraint(upper=most)
+
+    def loss():
+        surprise = (deviations * torch.randn(256, 10)) @ x
+        return rule(surprise.square().mean()) - returns @ x - surprise.mean()
+
+    train(Constrained(Adam([x], 0.01), [rule, lambda: x.sum() - 1]), loss, 1500)
+    a, b, c = ((returns**power / deviations**2).sum() for power in range(3))
+    best = (b + ((a * c - b * b) * (a * most - 1)).sqrt()) / a  # Merton's efficient frontier
+    assert [(returns @ x / best).item(), ((deviations * x).square().sum() / most).item()] == pytest.approx([1, 1], 0.04)
+
+
 @pytest.mark.parametrize(("of_loss", "of_rows"), [(1e-3, 1e4), (1e4, 1e-4)])
 def test_no_rate_needs_tuning_to_the_scales(of_loss, of_rows):
     x, rule = torch.zeros(5, requires_grad=True), ObservedConstraint(upper=of_rows)

@@ -18,6 +18,7 @@ from sisqo_torch.derivatives.graph import Graph
 from sisqo_torch.optim.wrapping.projection import Projection, project, violation
 
 _DUAL_RATE = 0.03  # slower than a momentum, which would otherwise make y overshoot
+_FOLLOWING_RATE, _LEAST_DECAY = 0.1, 0.01  # beside means: as fast as a momentum allows, until the steps die out
 _RELEASE = 0.05  # of the distance to a limit, which counts as motion
 _FADING = 0.9  # per step, of the largest Rayleigh quotient
 _REACH = 3.0  # a normal step's length, over the inner optimizer's,
@@ -74,10 +75,16 @@ class FixedRows:
         self.stretch = found.rayleigh.maximum(_FADING * self.stretch).where(found.rayleigh > 0, self.stretch)
         return found
 
-    def dual_step(self, before: Tensor, graph: Graph, limits: Limits | None, rates: Rates) -> None:
-        """`before` holds the values at the start of the inner step, and `graph` is from its end."""
-        # The root keeps the rounding in c from being taken for motion as the learning rate dies out.
-        gains = _DUAL_RATE * rates.decay**0.5 / rates.lr / (self.squares * self.responses * self.stretch)
+    def dual_step(self, before: Tensor, graph: Graph, limits: Limits | None, rates: Rates, has_means: bool) -> None:
+        """`before` holds the values at the start of the inner step, and `graph` is from its end.
+
+        The normal step can undo what a mean's multiplier does, until y has answered it. So as in any cascade of
+        controllers, this inner one must be the faster, or the two oscillate.
+        """
+        # Both rates die out with the steps, lest the rounding in c be taken for motion.
+        decay = rates.decay
+        rate = _FOLLOWING_RATE * decay / (decay + _LEAST_DECAY) if has_means else _DUAL_RATE * decay**0.5
+        gains = rate / rates.lr / (self.squares * self.responses * self.stretch)
         motion, y = graph.values - before, self.y
         outside = violation(before, limits)  # counts as motion too, but never as more than the step itself made
         share = (motion.norm() / outside.norm()).nan_to_num_(0.0, 0.0).clamp_max_(_RELEASE)
