@@ -12,8 +12,8 @@ ENDING = 0.01  # of the peak learning rate, at which no time is left for patienc
 _MESSAGES = {
     "ill-conditioned": "{} is not being met, and the normal steps gain little on it: its rows are too ill-conditioned "
     "for Constrained, as those of a PDE are, or they contradict each other. Use SISQOAdam.",
-    "unmet": "{} stays beyond its limits. They may be out of the model's reach, or the run too short. Check also "
-    "that the values have a gradient that moves them.",
+    "unmet": "{} stays beyond its limits. They may be out of the model's reach, the run too short, or the learning "
+    "rate too high. Check also that the values have a gradient that moves them.",
     "not finite": "{} keeps being NaN or infinite, and is not enforced there.",
 }
 
