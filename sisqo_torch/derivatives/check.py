@@ -54,7 +54,8 @@ def check_derivatives(block: Block) -> bool:
     widths = _widths(block.eps)
     near = widths[0] if widths else 2 * block.eps
     _check_recomputed(block, near * direction, weights[0], near * slopes[0])
-    _check_forward_product(block, weights, direction, slopes)
+    if needs_products := block.function.batches is None:  # an expectation's J is held whole
+        _check_forward_product(block, weights, direction, slopes)
 
     all_weights = weights
     if widths:
@@ -77,7 +78,8 @@ def check_derivatives(block: Block) -> bool:
         suspected |= bool(error)
         direction = random_direction()
         slopes = _slopes(block, weights, direction)
-    _check_forward_product_at(block, direction.mul_(near).add_(x), near, all_weights)
+    if needs_products:
+        _check_forward_product_at(block, direction.mul_(near).add_(x), near, all_weights)
     return True
 
 

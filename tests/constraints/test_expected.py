@@ -107,6 +107,19 @@ def test_a_budget_whose_gradient_starts_at_zero_is_used_up():
     assert x.tolist() == pytest.approx([0.5, 0], abs=0.02)
 
 
+def test_a_divergence_from_the_start_is_not_taken_for_a_faulty_derivative(caplog):
+    net, inputs = torch.nn.Linear(8, 10), torch.randn(32, 8)
+    first = net(inputs).detach().log_softmax(1)
+
+    def divergence(net, x):
+        return (first.exp() * (first - net(x).log_softmax(1))).sum(1).mean()
+
+    optimizer = SISQOAdam(net.parameters(), ExpectedConstraint(divergence, net, [inputs], upper=0.1))
+    net(inputs).square().mean().backward()
+    optimizer.step()
+    assert not caplog.records
+
+
 @pytest.mark.parametrize("arguments", [{"jacobian": "dense"}, {"jacobian": "matrix_free"}, {"hessian": "lbfgs"}])
 def test_exact_constraints_and_bounds_beside_it_hold_to_rounding(arguments, device):
     problem = Ellipsoid(device=device, batch=64)
