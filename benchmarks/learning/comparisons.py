@@ -91,17 +91,18 @@ def filters(jobs: Jobs) -> str:
     return table(["Method", "Test error", "Violation along the run", "At its end", "Milliseconds for a step"], rows)
 
 
-def _cost(kind: str | None, seed: int) -> weights.Cost:
-    return weights.Cost(*in_fresh_processes(weights.cost, (kind, seed, 21, 6))[0])
+def _cost(kind: str | None, seed: int, is_for_memory: bool) -> weights.Cost:
+    return weights.Cost(*in_fresh_processes(weights.cost, (kind, seed, 21, 6, is_for_memory))[0])
 
 
 def transformer(jobs: Jobs) -> str:
     seeds, rows = SEEDS[:3], []
-    costs = jobs.run(_cost, [(kind, seed) for seed in seeds for kind in (None, *weights.KINDS)])
+    costs = jobs.run(_cost, [(kind, seed, False) for seed in seeds for kind in weights.KINDS])
+    peaks = jobs.run(_cost, [(kind, seed, True) for seed in seeds for kind in (None, *weights.KINDS)])
     for kind in weights.KINDS:
-        own = [costs[kind, seed] for seed in seeds]
+        own = [costs[kind, seed, False] for seed in seeds]
         times = [each.seconds / (each.seconds - each.own_seconds) for each in own]
-        memory = [costs[kind, seed].megabytes / costs[None, seed].megabytes for seed in seeds]
+        memory = [peaks[kind, seed, True].megabytes / peaks[None, seed, True].megabytes for seed in seeds]
         violation = number(median(each.violation for each in own), ".0e")
         rows.append([kind.capitalize(), spread(times, ".2f"), spread(memory, ".2f"), violation])
     return table(["Constraint", "Time", "Peak memory", "Violation"], rows)

@@ -1,7 +1,6 @@
 """Constraints on weights: their cost on a transformer, and what they do to a small convolutional network."""
 
 import math
-import resource
 import time
 from collections.abc import Callable
 from statistics import fmean, median
@@ -12,6 +11,8 @@ from torch import Tensor, nn
 from torch.nn.functional import cross_entropy, normalize
 from torch.optim import Optimizer
 
+from benchmarks.cost.meters import resident_bytes
+from benchmarks.cost.peak import return_freed_memory
 from benchmarks.cost.problems import Problem
 from sisqo_torch import Constrained
 
@@ -54,11 +55,13 @@ def transformer(kind: str | None, width: int, layers: int, batch: tuple[int, int
     return Problem(list(net.parameters()), rows, loss)
 
 
-def cost(kind: str | None, seed: int, steps: int, layers: int) -> Cost:
-    """Run it in a process of its own, for the peak of memory. `kind` is `None` for AdamW alone."""
+def cost(kind: str | None, seed: int, steps: int, layers: int, is_for_memory: bool) -> Cost:
+    """Run it in a process of its own. `kind` is `None` for AdamW alone. Measuring memory exactly slows the steps."""
     torch.set_num_threads(1)
     torch.manual_seed(seed)
-    before = _peak_megabytes()
+    if is_for_memory:
+        return_freed_memory()
+    before = resident_bytes()
     parameters, rows, loss = transformer(kind, 384, layers, (16, 64))
     assert callable(rows)
     adamw, stamps = torch.optim.AdamW(parameters, 1e-4, fused=True), []
@@ -73,11 +76,7 @@ def cost(kind: str | None, seed: int, steps: int, layers: int) -> Cost:
         optimizer.step()
         times.append((time.process_time() - start, time.process_time() - middle - (stamps[-1] - stamps[-2])))
     seconds, own = map(fmean, zip(*times[min(_WARM_UP, steps - 1) :], strict=True))
-    return Cost(seconds, own, _peak_megabytes() - before, rows().abs().max().item())
-
-
-def _peak_megabytes() -> float:
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+    return Cost(seconds, own, (resident_bytes(peak=True) - before) / 2**20, rows().abs().max().item())
 
 
 class Filters(NamedTuple):

@@ -231,16 +231,17 @@ def test_fabrics_mixed_precision_stays_out_of_the_constraints():
     assert optimizer.restore_feasibility(1e-6).converged and (net(x) - 0.123).abs().max() <= 1e-6
 
 
-@pytest.mark.skipif(sys.platform != "linux", reason="reads the peak of memory in kilobytes")
+@pytest.mark.skipif(sys.platform != "linux", reason="reads the peak of memory from /proc")
 def test_the_memory_budget_covers_the_rows_of_a_convolution():
     script = """
-import resource, torch
+import torch
+from benchmarks.cost.meters import resident_bytes
 from sisqo_torch import Options, SISQOAdam
 layer, images = torch.nn.Conv2d(1, 8, 3), torch.randn(96, 1, 24, 24)
 rows = lambda: layer(images).tanh().mean((1, 2, 3))
 optimizer = SISQOAdam(layer.parameters(), rows, options=Options(memory_budget=2**23))
-before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+before = resident_bytes(peak=True)  # not getrusage, whose peak is inherited from the parent process
 optimizer.step()
-assert resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before < 100 * 1024
+assert resident_bytes(peak=True) - before < 100 * 2**20
 """
     subprocess.run([sys.executable, "-c", script], check=True, cwd=Path(__file__).parents[2], timeout=120)

@@ -43,8 +43,9 @@ def project(
         if iteration:
             space.add_scaled(x, direction, overshoot)  # not before, since the graph has saved the parameters
             conjugacy = _ratio(slope, last_slope)
-            gradient = [part.clone() for part in gradient]  # autograd may return one tensor for several parameters
-            space.add_scaled(gradient, direction, conjugacy)
+            for index, old in enumerate(direction):  # one at a time, so that no third vector is held
+                gradient[index] = gradient[index].clone()  # autograd may return one tensor for several parameters
+                space.add_scaled([gradient[index]], [old], conjugacy)
         else:
             rayleigh = _ratio(slope, squares[0])
         direction, last_slope = gradient, slope
