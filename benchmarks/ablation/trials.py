@@ -15,11 +15,16 @@ from benchmarks.learning.tasks import Autoencoder
 from benchmarks.robustness import runs as robustness
 from benchmarks.robustness.problems import PROBLEMS
 from benchmarks.training.methods import METHODS
-from benchmarks.training.methods.base import descend
+from benchmarks.training.methods.base import Step, descend
 from benchmarks.training.tasks import TASKS
 from sisqo_torch import SISQO, Constrained, ExpectedConstraint, ObservedConstraint, SISQOAdam, SISQOGaussNewton
 
 Figures = tuple[float, float]
+
+
+def _repeat(step: Step, count: int) -> None:
+    for index in range(count):
+        step(index / count)
 
 
 @dataclass(frozen=True)
@@ -51,8 +56,7 @@ class Training:
     def outcome(self, seed: int) -> Figures:
         task = TASKS[self.task]()
         step = METHODS[self.method].start(task)
-        for index in range(self.steps):
-            step(index / self.steps)
+        _repeat(step, self.steps)
         return task.error(), task.violation()
 
 
@@ -100,8 +104,7 @@ class ZeroStart:
             nn.init.zeros_(tensor)
         optimizer = SISQOAdam(task.net.parameters(), task.constraints, 1e-2)
         step = descend(optimizer, 1e-2, task.loss)
-        for index in range(self.steps):
-            step(index / self.steps)
+        _repeat(step, self.steps)
         return task.error(), task.violation()
 
 
@@ -137,8 +140,7 @@ class LearntLimit:
         batches = iter(lambda: task.images[draw()], None)
         limit = ExpectedConstraint(lambda _, images: task.on(images).values, task.net, batches, upper=upper)
         step = descend(SISQOAdam(task.net.parameters(), limit, task.lr), task.lr, lambda: task.batch().loss)
-        for index in range(self.steps):
-            step(index / self.steps)
+        _repeat(step, self.steps)
         divergence, error = task.result()
         return divergence, max(error.item() - upper, 0.0)
 
@@ -161,8 +163,7 @@ class Portfolio:
             return rule(surprise.square().mean()) - returns @ x - surprise.mean()
 
         step = descend(Constrained(torch.optim.Adam([x]), [rule, lambda: x.sum() - 1]), 1e-2, loss)
-        for index in range(self.steps):
-            step(index / self.steps)
+        _repeat(step, self.steps)
         return abs((deviations * x).square().sum().item() / most - 1), abs(x.sum().item() - 1)
 
 

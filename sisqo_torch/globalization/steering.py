@@ -61,7 +61,7 @@ class Steering(Part):
 
 
 def only_restores(solution: Solution) -> bool:
-    """Whether the step went towards feasibility, with multipliers that tell nothing of the Lagrangian's curvature."""
+    """Whether the step leaves most of a large violation. Its multipliers then tell nothing of the curvature."""
     return solution.scaled.is_far and solution.normal.predicted_norm > solution.problem.data.c_norm / 2
 
 

@@ -14,6 +14,7 @@ from sisqo_torch.constraints.response import Rates
 from sisqo_torch.curvature.adam import Entries, Metric, Moments
 from sisqo_torch.derivatives.linearization import Linearization
 from sisqo_torch.diagnostics.report import warn
+from sisqo_torch.globalization.steering import only_restores
 from sisqo_torch.globalization.trust_region import rounding_damping
 from sisqo_torch.groups import Groups
 from sisqo_torch.jacobian.products import Variables
@@ -143,7 +144,7 @@ class SISQOAdam(ConstrainedOptimizer):
             state.trust_region.learn(solution, move, direction.measures.uu, direction.status)
         learn(state, solution, move, options, is_strict=not easing.is_active)
         # Where damping leaves most of a large violation, the loss drags c along, and would do so further if let.
-        lags = scaled.is_far and 2 * solution.normal.predicted_norm > solution.problem.data.c_norm
+        lags = only_restores(solution)
         may_grow = move.is_linear(scaled) and not (lags and not changes.keep_coming and not easing.is_active)
         state.metric.learn(
             moments, solution.Jt_delta, scaled.jacobian.variables, scaled.b if changes.keep_coming else None, may_grow
