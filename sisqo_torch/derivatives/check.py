@@ -54,8 +54,8 @@ def check_derivatives(block: Block) -> bool:
     widths = _widths(block.eps)
     near = widths[0] if widths else 2 * block.eps
     _check_recomputed(block, near * direction, weights[0], near * slopes[0])
-    if needs_products := block.function.batches is None:  # an expectation's J is held whole
-        _check_forward_product(block, weights, direction, slopes)
+    needs_products = block.function.batches is None  # an expectation's J is held whole
+    is_doubtful = needs_products and _products_disagree(block, weights, direction, slopes)
 
     all_weights = weights
     if widths:
@@ -78,8 +78,11 @@ def check_derivatives(block: Block) -> bool:
         suspected |= bool(error)
         direction = random_direction()
         slopes = _slopes(block, weights, direction)
-    if needs_products:
-        _check_forward_product_at(block, direction.mul_(near).add_(x), near, all_weights)
+    if needs_products and not is_doubtful:
+        is_doubtful = bool(_products_disagree_at(block, direction, near, all_weights))
+    # Beside a stationary point both products are mere rounding, so the doubt must hold further away too.
+    if is_doubtful and _products_disagree_at(block, direction, _WIDEST, all_weights) is not False:
+        block.use_differences("Jv and Jᵀw disagree")
     return True
 
 
@@ -129,23 +132,23 @@ def _nodes(graph: Tensor | None) -> set[Any]:
     return set() if graph is None else {node for node in nodes(graph.grad_fn) if node.next_functions}
 
 
-def _check_forward_product(block: Block, weights: Tensor, direction: Tensor, slopes: Tensor) -> None:
+def _products_disagree(block: Block, weights: Tensor, direction: Tensor, slopes: Tensor) -> bool:
     """wᵀ(Jv) must equal (Jᵀw)ᵀv."""
     if block.function.uses_differences:
-        return
+        return False
     product = block.apply(direction)
     block.release_apply()
     allowed = max(block.eps ** (1 / 3), 16 * block.eps) * (product.norm() + slopes.norm())
-    if (weights @ product - slopes).norm() > allowed and not block.function.uses_differences:
-        block.use_differences("Jv and Jᵀw disagree")
+    return not block.function.uses_differences and bool((weights @ product - slopes).norm() > allowed)
 
 
-def _check_forward_product_at(block: Block, point: Tensor, distance: float, weights: Tensor) -> None:
+def _products_disagree_at(block: Block, offset: Tensor, distance: float, weights: Tensor) -> bool | None:
     """A layer that starts at zero hides the paths through it, so a second point is looked at too.
 
-    They are as faint there as its `distance` is short, which the direction makes up for.
+    They are as faint there as its `distance` is short, which the direction makes up for. Outside the domain of the
+    function, return `None`.
     """
-    hidden = block.transpose(weights[0]) == 0
+    point, hidden = torch.add(block.x, offset, alpha=distance), block.transpose(weights[0]) == 0
 
     def direction() -> Tensor:  # holding it through the products would make this a run's peak of memory
         generator = torch.Generator(point.device).manual_seed(1)
@@ -155,7 +158,9 @@ def _check_forward_product_at(block: Block, point: Tensor, distance: float, weig
     with _outside_the_domain, block.moved_to(point) as there:
         slopes = torch.stack([torch.dot(there.transpose(w), direction()) for w in weights])
         there.prepare_apply()
-        _check_forward_product(there, weights, direction(), slopes)
+        if slopes.isfinite().all():
+            return _products_disagree(there, weights, direction(), slopes)
+    return None
 
 
 def _finite_difference_error(

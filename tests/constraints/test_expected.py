@@ -17,6 +17,7 @@ from torch.utils.data import DataLoader, TensorDataset
 from sisqo_torch import (
     SISQO,
     Bounds,
+    Constraint,
     ConstraintWarning,
     ExpectedConstraint,
     SISQOAdam,
@@ -107,14 +108,17 @@ def test_a_budget_whose_gradient_starts_at_zero_is_used_up():
     assert x.tolist() == pytest.approx([0.5, 0], abs=0.02)
 
 
-def test_a_divergence_from_the_start_is_not_taken_for_a_faulty_derivative(caplog):
+@pytest.mark.parametrize("is_fixed", [False, True])
+def test_a_divergence_from_the_start_is_not_taken_for_a_faulty_derivative(is_fixed, caplog):
     net, inputs = torch.nn.Linear(8, 10), torch.randn(32, 8)
     first = net(inputs).detach().log_softmax(1)
 
     def divergence(net, x):
         return (first.exp() * (first - net(x).log_softmax(1))).sum(1).mean()
 
-    optimizer = SISQOAdam(net.parameters(), ExpectedConstraint(divergence, net, [inputs], upper=0.1))
+    fixed = Constraint(lambda net: divergence(net, inputs), net, upper=0.1)
+    expected = ExpectedConstraint(divergence, net, [inputs], upper=0.1)
+    optimizer = SISQOAdam(net.parameters(), fixed if is_fixed else expected)
     net(inputs).square().mean().backward()
     optimizer.step()
     assert not caplog.records
