@@ -2,6 +2,11 @@
 
 They follow a proportional-integral rule, as in νPI (Sohrabi et al., 2024), with the gain of a Newton step on the dual:
 one over JH⁻¹Jᵀ, which is measured along one direction now and then. All motion is the inner optimizer's own.
+
+Under a momentum β, x and y are a damped spring whose force comes a step late. It winds itself up once its stiffness, or
+the integral term's rate, exceeds the friction 1 − β. So the values are not filtered, which would add to the delay, and
+constraints that may pull along one line share the gain. That gain goes with the root of the friction only, since the
+H⁻¹ that is measured on noisy gradients already holds the other root.
 """
 
 from dataclasses import dataclass, fields
@@ -15,7 +20,6 @@ from sisqo_torch.constraints.response import Rates, smoothed
 _GAIN = 0.15  # of a Newton step, for the proportional term
 _INTEGRAL_RATE = 0.02  # of that term, per step
 _FILTER_RATE, _LEAST_FILTER_RATE = 0.1, 0.01  # of the mean: at the peak learning rate, and as that dies out
-_RECENT_RATE = 0.5  # a slower filter, on top of a momentum, would make the proportional term oscillate
 _SLOW_RATE = 0.02
 _MOST_FORCE = 0.9  # the proportional term's share of the gradient, which it is itself a part of
 _MOST_CHANGE = 1.0  # or of the integral term, if that is more
@@ -39,7 +43,6 @@ class Means:
     mean: Tensor
     weight: Tensor  # the filter's total on the steps that saw the row
     last: Tensor
-    recent: Tensor  # a mean of the last few values
     noise: Tensor  # the variance of one step's value, from successive differences, times `noise_weight`
     slow_mean: Tensor
     average: Tensor  # of y, for the user
@@ -82,8 +85,11 @@ class Means:
         self.curvature = smoothed(self.curvature, found).maximum(found / 2)  # too high a gain is the worse fault
         self.gradient = smoothed(self.gradient, gradient_norms.square() @ responses)
 
-    def update(self, values: Tensor, limits: Limits, rates: Rates, measures: bool) -> None:
-        """Take in one step's means. A NaN stands for a row that the step did not see."""
+    def update(self, values: Tensor, limits: Limits, rates: Rates, measures: bool, pressing: Tensor | int = 1) -> None:
+        """Take in one step's means. A NaN stands for a row that the step did not see.
+
+        `pressing` counts the constraints whose multipliers act on the same parameters.
+        """
         seen, rate = values - values == 0, max(_FILTER_RATE * rates.decay**0.5, _LEAST_FILTER_RATE)
         latest, is_known = values.where(seen, self.last), self.weight > 0
         self.noise = self.noise.lerp((latest - self.last).square_().mul_(is_known), _SLOW_RATE)
@@ -93,17 +99,15 @@ class Means:
         self.mean = self.mean.lerp(latest, (rate / self.weight).where(seen, 0.0))
         self.slow_mean = self.slow_mean.lerp(latest, _SLOW_RATE).where(is_known, latest)
         if measures:
-            self._set_gains(limits, rates)
-        rise = ascended(self.integral, self.gains * self.haste * (_INTEGRAL_RATE * seen), latest, limits).sub_(
-            self.integral
-        )
+            self._set_gains(limits, rates, pressing)
+        integral_gains = self.gains * self.haste * (_INTEGRAL_RATE * min(rates.friction, 1.0) * seen)
+        rise = ascended(self.integral, integral_gains, latest, limits).sub_(self.integral)
         self.integral = rise.clamp_(-self.most_rise, self.most_rise).add_(self.integral)
-        self.recent = self.recent.lerp(latest, _RECENT_RATE).where(is_known, latest)
-        self.y = ascended(self.integral, self.gains, self.recent, limits)
+        self.y = ascended(self.integral, self.gains, latest, limits)
         self.y.clamp_(self.integral - self.most, self.integral + self.most)
         self.average = self.average.lerp(self.y, _SLOW_RATE * rates.decay)  # y says little once x stands still
 
-    def _set_gains(self, limits: Limits, rates: Rates) -> None:
+    def _set_gains(self, limits: Limits, rates: Rates, pressing: Tensor | int) -> None:
         sizes, gap = self.scale * self.curvature.sqrt(), limits.gaps(self.mean)
         is_pressing = (self.y != 0) | (limits.outside(self.mean) != 0)
         most = (_MOST_FORCE * (self.gradient / is_pressing.sum().clamp_min(1)).sqrt() / sizes).nan_to_num_(0.0, 0.0)
@@ -112,7 +116,8 @@ class Means:
         most = most.maximum(_MOST_CHANGE * self.integral.abs())
         self.most = most.where(most > 0, _FIRST_SHARE * newton * gap.abs())
         deviation = (self.noise / (self.noise_weight or 1.0)).sqrt()
-        gains = (_GAIN * newton).minimum(_MOST_NOISE * self.most / deviation)
+        gains = _GAIN * newton.minimum(newton * (rates.friction**0.5 / pressing))
+        gains = gains.minimum(_MOST_NOISE * self.most / deviation)
         self.gains = gains.nan_to_num_(0.0, 0.0) * (self.weight > 0)
         self._set_haste(gap, is_pressing)
         self.most_rise = _MOST_RISE * self.most * self.haste.clamp_max(1)

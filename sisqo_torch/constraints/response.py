@@ -1,20 +1,34 @@
 """H⁻¹ of another optimizer, as one number for each tensor: the length of its step over that of the gradient."""
 
-from typing import NamedTuple
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 _SMOOTHING = 0.3
+_USUAL_MOMENTUM = 0.9
 
 
 class Rates(NamedTuple):
     lr: float  # the largest of the groups'
     peak: float  # the largest so far
+    momentum: float
 
     @property
     def decay(self) -> float:
         return self.lr / self.peak
+
+    @property
+    def friction(self) -> float:
+        """The share of its velocity that x loses in a step, relative to that under the usual momentum."""
+        return max(1 - self.momentum, 0.0) / (1 - _USUAL_MOMENTUM)
+
+
+def momentum_of(groups: Iterable[Mapping[str, Any]]) -> float:
+    """The largest of the groups', under the names that torch's own schedulers look for."""
+    found = (group["betas"][0] if "betas" in group else group.get("momentum") for group in groups)
+    return max(_USUAL_MOMENTUM if each is None else float(each) for each in found)
 
 
 def step_per_gradient(steps: Tensor, gradients: Tensor, rates: Rates) -> Tensor:

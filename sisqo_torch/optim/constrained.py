@@ -13,7 +13,7 @@ from sisqo_torch import space
 from sisqo_torch.constraints.box import Boxes
 from sisqo_torch.constraints.declarations import Constraints
 from sisqo_torch.constraints.limits import Limits
-from sisqo_torch.constraints.response import Rates
+from sisqo_torch.constraints.response import Rates, momentum_of
 from sisqo_torch.derivatives.arithmetic import ExactArithmetic
 from sisqo_torch.derivatives.graph import Graph
 from sisqo_torch.derivatives.pullback import independence_error
@@ -116,8 +116,9 @@ class Constrained(Wrapper):
             step_norms = space.norms([x.sub_(p) for x, p in zip(origins, measured, strict=True)], like)
             del origins
             problem.count_step(setting.rates)
+            pressing = problem.pressing_means() if setting.measures else 1
             for observer in problem.observers:
-                observer.update(_among(step_norms, measured, observer.reached), setting)
+                observer.update(_among(step_norms, measured, observer.reached), setting, pressing)
             projection = None
             if start and reached:
                 state, graph = problem.fixed_rows(start.graph), start.graph.again(reached)
@@ -162,7 +163,8 @@ class Constrained(Wrapper):
             group = group if dist.get_world_size(group) > 1 else None
         self._problem.move_to(like)
         measures = lr > 0 and (steps < _FIRST_STEPS or steps % _INTERVAL == 0)
-        return Setting(parameters, Rates(lr, max(lr, self._problem.peak_lr) or math.inf), measures, group, like)
+        rates = Rates(lr, max(lr, self._problem.peak_lr) or math.inf, momentum_of(self.param_groups))
+        return Setting(parameters, rates, measures, group, like)
 
     def zero_grad(self, set_to_none: bool = True) -> None:
         """Clear the gradients, and with them the observed values that went into them."""

@@ -92,7 +92,7 @@ class Observer:
                     y = state.for_examples(seen, limits, rows, setting.rates) if setting.rates.lr else y[rows]
                 if setting.measures and self._probe_norms is None:
                     # All ranks must probe a mean along one direction, so that comes from the pooled past.
-                    shown = state.recent + (seen - seen) if rows is None else seen
+                    shown = state.last + (seen - seen) if rows is None else seen
                     self._probe(flat, state.probe(shown, limits, chosen), setting)
             call, self._was_called = _Call(seen, rows, y * (seen - seen == 0)), True
         return MultiplierTerm.apply(flat, call.y, lambda factor: self._record(call, factor, setting.like))
@@ -169,7 +169,7 @@ class Observer:
             "the loss, as in (loss + constraint(values)).backward()."
         )
 
-    def update(self, step_norms: Tensor, setting: Setting) -> None:
+    def update(self, step_norms: Tensor, setting: Setting, pressing: Tensor | int) -> None:
         """`step_norms` are those of the inner optimizer's step on the parameters in `reached`."""
         state, group = self.state, setting.group
         assert state is not None
@@ -180,7 +180,7 @@ class Observer:
             values = self._calls[0].values
             if len(self._calls) > 1 or group is not None:
                 (values,) = _pooled(torch.stack([call.values for call in self._calls])[None], group)
-            state.update(values, self.limits(values), setting.rates, setting.measures)
+            state.update(values, self.limits(values), setting.rates, setting.measures, pressing)
             return
         values, index, y = (torch.cat(column) for column in zip(*self._calls, strict=True))
         count = len(index)

@@ -141,6 +141,11 @@ class WrappedProblem:
         for index, each in enumerate(expectations):
             each.add_force(self._random(setting, 1 + index + rank * len(expectations)), setting)
 
+    def pressing_means(self) -> Tensor | int:
+        """The number of constraints on means that have a multiplier, or 1 if none has."""
+        found = [(state.y.any() | state.integral.any()) for each in self.observers if (state := each.state)]
+        return torch.stack(found).sum().clamp_min(1) if len(found) > 1 else 1
+
     def note_bound_multipliers(self, boxes: Boxes) -> None:
         self._bound_multipliers = {}
         for name, tensor, *_ in boxes.items:
