@@ -110,6 +110,8 @@ class Means:
     def _set_gains(self, limits: Limits, rates: Rates, pressing: Tensor | int) -> None:
         sizes, gap = self.scale * self.curvature.sqrt(), limits.gaps(self.mean)
         is_pressing = (self.y != 0) | (limits.outside(self.mean) != 0)
+        is_sure = gap.square() > _SURE**2 * self.variance
+        self._drop_reversed(limits, is_sure)
         most = (_MOST_FORCE * (self.gradient / is_pressing.sum().clamp_min(1)).sqrt() / sizes).nan_to_num_(0.0, 0.0)
         newton = (1 / rates.lr / sizes.square()).nan_to_num_(0.0, 0.0)
         # The gradient vanishes where y balances the loss, and at a start that is the loss's minimum.
@@ -119,18 +121,25 @@ class Means:
         gains = _GAIN * newton.minimum(newton * (rates.friction**0.5 / pressing))
         gains = gains.minimum(_MOST_NOISE * self.most / deviation)
         self.gains = gains.nan_to_num_(0.0, 0.0) * (self.weight > 0)
-        self._set_haste(gap, is_pressing)
+        self._set_haste(gap, is_pressing & is_sure)
         self.most_rise = _MOST_RISE * self.most * self.haste.clamp_max(1)
         spread = self.noise.sqrt()  # a row's scale shows in how much it changes from step to step
         typical = spread.where(spread > 0, torch.nan).log().nanmean().exp()
         found = (spread / typical).where(spread > 0, 1.0).clamp_(1 / _MOST_SPREAD, _MOST_SPREAD)
         self.scale = smoothed(self.scale, found)
 
-    def _set_haste(self, gap: Tensor, is_pressing: Tensor) -> None:
+    def _drop_reversed(self, limits: Limits, is_sure: Tensor) -> None:
+        """Reset an integral term that the gap outweighs from the other side (Clegg, 1958).
+
+        Bounded by that term's size, the proportional one could only cancel it, and a loss would carry x away unopposed.
+        """
+        reverses = ascended(self.integral, self.gains, self.mean, limits) * self.integral < 0
+        self.integral = self.integral.masked_fill(reverses & is_sure, 0.0)
+
+    def _set_haste(self, gap: Tensor, is_sure: Tensor) -> None:
         """Hurry while a gap persists, as where the loss's curvature holds x back. Wait while a wide one closes."""
         ahead = (self.mean - self.slow_mean) * (_HORIZON * _SLOW_RATE)  # the slow mean lags by 1/rate steps
         left = (1 + ahead / gap).nan_to_num_(1.0).clamp_(0, 1)
-        is_sure = is_pressing & (gap.square() > _SURE**2 * self.variance)
         persists = is_sure & (2 * left > 1) & (gap * (gap - ahead) > 0)
         haste = torch.where(persists, _HASTENING * self.haste, self.haste / _HASTENING**2).clamp_(1, _MOST_HASTE)
         self.haste = left.where(is_sure & (2 * self.gains * gap.abs() > self.most), haste)
