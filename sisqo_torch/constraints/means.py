@@ -25,7 +25,7 @@ _MOST_FORCE = 0.9  # the proportional term's share of the gradient, which it is 
 _MOST_CHANGE = 1.0  # or of the integral term, if that is more
 _FIRST_SHARE = 1e-3  # or of a Newton step, if both are zero
 _MOST_RISE = 0.03  # of that bound, for the integral term in one step
-_MOST_NOISE = 1.0  # of that bound, for what one standard deviation of the values would ask
+_MOST_NOISE = 0.6  # of that bound, for what one standard deviation of the values would ask
 _HORIZON = 50.0  # steps; a violation that is on course to vanish within them needs no larger multiplier
 _HASTENING, _MOST_HASTE = 1.3, 20.0  # the former for each measurement
 _SURE = 4.0  # standard errors
@@ -53,6 +53,7 @@ class Means:
     haste: Tensor  # a factor on its rate
     scale: Tensor  # of each row, relative to the others
     curvature: Tensor  # JH⁻¹Jᵀ along the probes, in scaled rows and for a learning rate of 1
+    response: Tensor  # H⁻¹ along them, likewise
     gradient: Tensor  # gᵀH⁻¹g for the whole gradient, likewise
     largest_batch: int = 0  # that an `ExpectedConstraint` has drawn
     noise_weight: float = 0.0
@@ -61,7 +62,8 @@ class Means:
     @classmethod
     def started(cls, rows: Tensor) -> "Means":
         vectors = {field.name: torch.zeros_like(rows) for field in fields(cls) if field.type is Tensor}
-        return cls(**vectors | {"scale": rows + 1, "curvature": rows.sum(), "gradient": rows.sum()})  # type: ignore[arg-type]
+        scalars = {name: rows.sum() for name in ("curvature", "response", "gradient")}
+        return cls(**vectors | scalars | {"scale": rows + 1})  # type: ignore[arg-type]
 
     @property
     def variance(self) -> Tensor:
@@ -81,8 +83,14 @@ class Means:
         return (probe / probe.norm() / scale).nan_to_num_(0.0)
 
     def measure(self, probe_norms: Tensor, gradient_norms: Tensor, responses: Tensor) -> None:
-        found = (probe_norms.square() @ responses).nan_to_num_(0.0, 0.0)
-        self.curvature = smoothed(self.curvature, found).maximum(found / 2)  # too high a gain is the worse fault
+        """Too high a gain is the worse fault, so a longer J counts at once.
+
+        A larger H⁻¹ does not, since it leaps whenever the gradient passes zero while a momentum carries on.
+        """
+        squares = probe_norms.square()
+        found, square = (squares @ responses).nan_to_num_(0.0, 0.0), squares.sum()
+        self.response = smoothed(self.response, found / square)
+        self.curvature = smoothed(self.curvature, found).maximum((square * self.response / 2).nan_to_num_(0.0, 0.0))
         self.gradient = smoothed(self.gradient, gradient_norms.square() @ responses)
 
     def update(self, values: Tensor, limits: Limits, rates: Rates, measures: bool, pressing: Tensor | int = 1) -> None:
@@ -100,7 +108,7 @@ class Means:
         self.slow_mean = self.slow_mean.lerp(latest, _SLOW_RATE).where(is_known, latest)
         if measures:
             self._set_gains(limits, rates, pressing)
-        integral_gains = self.gains * self.haste * (_INTEGRAL_RATE * min(rates.friction, 1.0) * seen)
+        integral_gains = self.gains * self.haste * (_integral_rate(rates) * seen)
         rise = ascended(self.integral, integral_gains, latest, limits).sub_(self.integral)
         self.integral = rise.clamp_(-self.most_rise, self.most_rise).add_(self.integral)
         self.y = ascended(self.integral, self.gains, latest, limits)
@@ -169,7 +177,7 @@ class Means:
 
     def update_examples(self, index: Tensor, values: Tensor, y: Tensor, shown: int, rates: Rates) -> None:
         """A NaN stands for a row that the step did not see, and `shown` is about the number that it did."""
-        rate = min(_INTEGRAL_RATE * len(self.y) / max(shown, 1), _MOST_EXAMPLE_RATE)
+        rate = min(_integral_rate(rates) * len(self.y) / max(shown, 1), _MOST_EXAMPLE_RATE)
         seen, old, last = values - values == 0, self.integral[index], self.last[index]
         change, haste = (y - old).where(seen, 0.0), self.haste[index]
         faster = (_HASTENING * haste).where(change * last > 0, 1.0).clamp_(1, _MOST_HASTE)
@@ -180,6 +188,10 @@ class Means:
         self.mean.index_copy_(0, index, values.where(seen, self.mean[index]))
         self.slow_mean.index_copy_(0, index, self.slow_mean[index].lerp(self.mean[index], rate / 2))
         self.weight.index_add_(0, index, seen.to(self.weight))
+
+
+def _integral_rate(rates: Rates) -> float:
+    return _INTEGRAL_RATE * min(rates.friction, 1.0)
 
 
 def ascended(y: Tensor, gains: Tensor, values: Tensor, limits: Limits) -> Tensor:

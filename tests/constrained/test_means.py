@@ -4,6 +4,7 @@ import math
 
 import pytest
 import torch
+from scipy.optimize import minimize
 from torch import nn
 from torch.optim import SGD, Adam
 
@@ -50,6 +51,46 @@ def test_a_limit_on_a_portfolios_variance_settles_beside_a_fixed_budget(seed):
     a, b, c = ((returns**power / deviations**2).sum() for power in range(3))
     best = (b + ((a * c - b * b) * (a * most - 1)).sqrt()) / a  # Merton's efficient frontier
     assert [(returns @ x / best).item(), ((deviations * x).square().sum() / most).item()] == pytest.approx([1, 1], 0.04)
+
+
+@pytest.mark.parametrize(("lr", "momentum"), [(1e-2, 0.9), (4e-3, 0.95)])
+@pytest.mark.parametrize("seed", range(2))
+def test_limits_that_pull_against_each_other_do_not_wind_up_a_momentum(lr, momentum, seed):
+    torch.manual_seed(seed)
+    deviations, target, centres = torch.logspace(-1, 0, 8), torch.randn(8), torch.randn(4, 8)
+
+    def distance(x, centre):
+        return ((torch.as_tensor(x) - centre) * deviations).square().sum(-1)
+
+    most = 1.15 * distance(centres.mean(0), centres)
+    x, rules = torch.zeros(8, requires_grad=True), [ObservedConstraint(upper=limit) for limit in most.tolist()]
+
+    def loss():
+        own, *means = ((x - torch.cat([target[None], centres])) @ (deviations * torch.randn(128, 8)).T).square().mean(1)
+        return own + sum(rule(mean) for rule, mean in zip(rules, means, strict=True))
+
+    train(Constrained(SGD([x], lr, momentum), rules), loss, 1500)
+    limits = {"type": "ineq", "fun": lambda z: (most - distance(z, centres)).numpy()}
+    best = minimize(lambda z: distance(z, target).item(), centres.mean(0).double(), constraints=limits)
+    assert (distance(x, centres) / most).max() < 1.03
+    assert distance(x, target).item() == pytest.approx(best.fun, rel=0.05)
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_a_loss_without_a_minimum_is_caught_though_the_limit_first_pulled_its_way(seed):
+    """The box of most volume, for a weighted sum of its sides, spends a like share on each."""
+    torch.manual_seed(seed)
+    logs, prices, rule = (0.3 * torch.randn(4) - 1).requires_grad_(), torch.tensor([1, 2, 0.5, 3]), ObservedConstraint()
+    train(Constrained(SGD([logs], 0.01, 0.9), rule), lambda: rule(noisy(prices) @ logs.exp() - 20) - logs.sum(), 1500)
+    torch.testing.assert_close(prices * logs.exp(), torch.full((4,), 5.0), rtol=0.05, atol=0)
+
+
+def test_the_multipliers_of_examples_do_not_wind_up_a_heavy_momentum():
+    torch.manual_seed(0)
+    x, rule = torch.zeros(6, requires_grad=True), ObservedConstraint(upper=1.0, size=6)
+    optimizer = Constrained(SGD([x], 1e-3, 0.99), rule)
+    train(optimizer, lambda: (x - 2).square().sum() / 2 + rule(x[index := torch.randperm(6)[:3]], index), 4000)
+    torch.testing.assert_close(x.detach(), torch.ones(6), rtol=0, atol=0.05)
 
 
 @pytest.mark.parametrize(("of_loss", "of_rows"), [(1e-3, 1e4), (1e4, 1e-4)])
