@@ -96,7 +96,7 @@ class Means:
     def update(self, values: Tensor, limits: Limits, rates: Rates, measures: bool, pressing: Tensor | int = 1) -> None:
         """Take in one step's means. A NaN stands for a row that the step did not see.
 
-        `pressing` counts the constraints whose multipliers act on the same parameters.
+        `pressing` counts the optimizer's constraints on means that have a multiplier, and so share the gain.
         """
         seen, rate = values - values == 0, max(_FILTER_RATE * rates.decay**0.5, _LEAST_FILTER_RATE)
         latest, is_known = values.where(seen, self.last), self.weight > 0
