@@ -54,12 +54,23 @@ def laid_out_like(parameter: Any, gradient: Any) -> Tensor:
     return gradient
 
 
-def add_to_gradients(parameters: Vector, vector: Vector, creates: bool) -> None:
-    """A sparse gradient keeps its pattern. A missing one is made only if `creates`."""
+def gradient_norms(parameters: Vector, like: Tensor) -> Tensor:
+    """`like` is a zero, which stands for a missing gradient."""
+    return norms([like if parameter.grad is None else parameter.grad for parameter in parameters], like)
+
+
+def on_pattern(parameter: Tensor, part: Tensor) -> Tensor:
+    """What can be added to the parameter's gradient, since a sparse one keeps its pattern."""
+    grad = parameter.grad
+    return part.sparse_mask(grad.coalesce()) if grad is not None and grad.is_sparse and not part.is_sparse else part
+
+
+def add_to_gradients(parameters: Vector, vector: Vector, factor: Tensor, creates: bool) -> None:
+    """A missing gradient is made only if `creates`."""
     for parameter, part in zip(parameters, vector, strict=True):
         if (grad := parameter.grad) is None:
-            parameter.grad = torch.empty_like(parameter).copy_(part) if creates else None
+            parameter.grad = torch.empty_like(parameter).copy_(part * factor) if creates else None
         elif grad.is_sparse:
-            parameter.grad = grad + part.sparse_mask(grad.coalesce())
+            parameter.grad = grad + on_pattern(parameter, part * factor)
         else:
-            local(grad).add_(local(part))
+            local(grad).addcmul_(local(part), factor)

@@ -10,6 +10,7 @@ H⁻¹ that is measured on noisy gradients already holds the other root.
 """
 
 from dataclasses import dataclass, fields
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -28,10 +29,19 @@ _MOST_RISE = 0.03  # of that bound, for the integral term in one step
 _MOST_NOISE = 0.6  # of that bound, for what one standard deviation of the values would ask
 _HORIZON = 50.0  # steps; a violation that is on course to vanish within them needs no larger multiplier
 _HASTENING, _MOST_HASTE = 1.3, 20.0  # the former for each measurement
+_CHANGED = 0.99  # the ratio of two measurements that differ by more than rounding
+_HEADWAY = 0.25  # of the speed that the whole gradient would give a row
 _SURE = 4.0  # standard errors
 _SLIGHT = 0.02  # of a limit, or if that is zero of the largest violation
 _MOST_SPREAD = 30.0  # between a row's scale and the typical row's
 _EXAMPLE_GAIN, _MOST_EXAMPLE_RATE = 0.01, 0.5  # an example's own value comes unfiltered, and seldom
+
+
+class Trend(NamedTuple):
+    """From one measurement to the next."""
+
+    is_enough: Tensor | bool = False  # H⁻¹ falls, so a larger y gives no longer step; or the same y moves c ever faster
+    easing: Tensor | float = 1.0  # the factor on y, at most 1, that keeps Jᵀy as it was
 
 
 @dataclass
@@ -82,21 +92,27 @@ class Means:
         probe = probe.where(probe.any(), values.isfinite())
         return (probe / probe.norm() / scale).nan_to_num_(0.0)
 
-    def measure(self, probe_norms: Tensor, gradient_norms: Tensor, responses: Tensor) -> None:
+    def measure(self, probe_norms: Tensor, gradient_norms: Tensor, responses: Tensor) -> Trend:
         """Too high a gain is the worse fault, so a longer J counts at once.
 
         A larger H⁻¹ does not, since it leaps whenever the gradient passes zero while a momentum carries on.
         """
-        squares = probe_norms.square()
+        squares, old_response, old_curvature = probe_norms.square(), self.response, self.curvature
         found, square = (squares @ responses).nan_to_num_(0.0, 0.0), squares.sum()
         self.response = smoothed(self.response, found / square)
         self.curvature = smoothed(self.curvature, found).maximum((square * self.response / 2).nan_to_num_(0.0, 0.0))
         self.gradient = smoothed(self.gradient, gradient_norms.square() @ responses)
+        response, curvature = self.response / old_response, self.curvature / old_curvature
+        easing = (response / curvature).sqrt_().nan_to_num_(1.0).clamp_max_(1)
+        return Trend((response < _CHANGED) | (_CHANGED * curvature > 1), easing)
 
-    def update(self, values: Tensor, limits: Limits, rates: Rates, measures: bool, pressing: Tensor | int = 1) -> None:
+    def update(
+        self, values: Tensor, limits: Limits, rates: Rates, trend: Trend | None, pressing: Tensor | int = 1
+    ) -> None:
         """Take in one step's means. A NaN stands for a row that the step did not see.
 
-        `pressing` counts the optimizer's constraints on means that have a multiplier, and so share the gain.
+        A step that measures has a `trend`. `pressing` counts the optimizer's constraints on means that have a
+        multiplier, and so share the gain.
         """
         seen, rate = values - values == 0, max(_FILTER_RATE * rates.decay**0.5, _LEAST_FILTER_RATE)
         latest, is_known = values.where(seen, self.last), self.weight > 0
@@ -106,8 +122,8 @@ class Means:
         self.weight, self.last = self.weight.lerp(seen.to(values), rate), latest
         self.mean = self.mean.lerp(latest, (rate / self.weight).where(seen, 0.0))
         self.slow_mean = self.slow_mean.lerp(latest, _SLOW_RATE).where(is_known, latest)
-        if measures:
-            self._set_gains(limits, rates, pressing)
+        if trend is not None:
+            self._set_gains(limits, rates, trend, pressing)
         integral_gains = self.gains * self.haste * (_integral_rate(rates) * seen)
         rise = ascended(self.integral, integral_gains, latest, limits).sub_(self.integral)
         self.integral = rise.clamp_(-self.most_rise, self.most_rise).add_(self.integral)
@@ -115,26 +131,36 @@ class Means:
         self.y.clamp_(self.integral - self.most, self.integral + self.most)
         self.average = self.average.lerp(self.y, _SLOW_RATE * rates.decay)  # y says little once x stands still
 
-    def _set_gains(self, limits: Limits, rates: Rates, pressing: Tensor | int) -> None:
+    def _set_gains(self, limits: Limits, rates: Rates, trend: Trend, pressing: Tensor | int) -> None:
         sizes, gap = self.scale * self.curvature.sqrt(), limits.gaps(self.mean)
         is_pressing = (self.y != 0) | (limits.outside(self.mean) != 0)
         is_sure = gap.square() > _SURE**2 * self.variance
         self._drop_reversed(limits, is_sure)
         most = (_MOST_FORCE * (self.gradient / is_pressing.sum().clamp_min(1)).sqrt() / sizes).nan_to_num_(0.0, 0.0)
         newton = (1 / rates.lr / sizes.square()).nan_to_num_(0.0, 0.0)
+        # A larger force would then only inflate Adam's moments, or send a momentum through the limit.
+        holds = self._makes_headway(limits.outside(self.mean), newton, most) & is_sure & trend.is_enough
+        self.integral = (self.integral * trend.easing).where(holds, self.integral)
         # The gradient vanishes where y balances the loss, and at a start that is the loss's minimum.
         most = most.maximum(_MOST_CHANGE * self.integral.abs())
-        self.most = most.where(most > 0, _FIRST_SHARE * newton * gap.abs())
+        most = most.where(most > 0, _FIRST_SHARE * newton * gap.abs())
+        self.most = most.minimum(self.most * trend.easing).where(holds, most)
         deviation = (self.noise / (self.noise_weight or 1.0)).sqrt()
         gains = _GAIN * newton.minimum(newton * (rates.friction**0.5 / pressing))
         gains = gains.minimum(_MOST_NOISE * self.most / deviation)
         self.gains = gains.nan_to_num_(0.0, 0.0) * (self.weight > 0)
         self._set_haste(gap, is_pressing & is_sure)
-        self.most_rise = _MOST_RISE * self.most * self.haste.clamp_max(1)
+        self.most_rise = _MOST_RISE * self.most * self.haste.clamp_max(1) * ~holds
         spread = self.noise.sqrt()  # a row's scale shows in how much it changes from step to step
         typical = spread.where(spread > 0, torch.nan).log().nanmean().exp()
         found = (spread / typical).where(spread > 0, 1.0).clamp_(1 / _MOST_SPREAD, _MOST_SPREAD)
         self.scale = smoothed(self.scale, found)
+
+    def _makes_headway(self, excess: Tensor, newton: Tensor, force: Tensor) -> Tensor:
+        """Mark the rows whose proportional term is at its bound, and whose excess falls as if little opposed it."""
+        lag = self.noise_weight / 2 / _SLOW_RATE  # of the slow mean, which is less in the first steps
+        closing = (self.slow_mean - self.last) * excess.sign()
+        return (closing * newton > _HEADWAY * lag * force) & (self.gains * excess.abs() > self.most)
 
     def _drop_reversed(self, limits: Limits, is_sure: Tensor) -> None:
         """Reset an integral term that the gap outweighs from the other side (Clegg, 1958).

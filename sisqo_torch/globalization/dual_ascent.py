@@ -48,7 +48,8 @@ class DualAscent(Part):
     ) -> None:
         """Adam took that `step` on that Lagrangian `gradient`, with an H that is proportional to `metric`."""
         means, limits = self.multipliers(linearization), _limits(linearization)
-        if measures := self.means is None or count % self.INTERVAL == 0:
+        trend = None
+        if self.means is None or count % self.INTERVAL == 0:
             probe, root = (
                 means.probe(linearization.values, limits, slice(None)) @ _batch_jacobian(linearization),
                 (metric * rates.lr).where(metric > 0, torch.inf).sqrt(),
@@ -56,8 +57,8 @@ class DualAscent(Part):
             along, whole, length = (
                 vector.norm()[None] for vector in (probe / root, gradient / root, (step * root).nan_to_num_(0.0))
             )
-            means.measure(along, whole, step_per_gradient(length, whole, rates))
-        means.update(linearization.values, limits, rates, measures)
+            trend = means.measure(along, whole, step_per_gradient(length, whole, rates))
+        means.update(linearization.values, limits, rates, trend)
         self.means = vars(means)
 
     def unmet(self, linearization: Linearization) -> Tensor:

@@ -25,7 +25,8 @@ from sisqo_torch.optim.wrapping.restoration import restore_wrapped
 from sisqo_torch.optim.wrapping.wrapper import Wrapper
 
 _INTERVAL = 10  # steps between looks, each of which measures the inner optimizer and waits for the device once
-_FIRST_STEPS = 3  # these all measure it
+_FIRST_STEPS = (1, 2)  # these measure it too,
+_FIRST_STEPS_OF_MEANS = (1, 2, 4, 8)  # or these, if there are rows that no normal step will catch as a momentum builds
 
 
 class _Start(NamedTuple):
@@ -102,31 +103,36 @@ class Constrained(Wrapper):
         with exact:
             boxes = Boxes(problem.bounds, self._moving())
             boxes.clamp()
-            start = self._add_forces(setting)
+            with problem.remeasuring(setting):
+                start = self._add_forces(setting)
             reached = start.reached if start else []
             measured = _union(reached, *(each.reached for each in problem.observers)) if setting.measures else []
-            gradient_norms = space.norms([like if p.grad is None else p.grad for p in measured], like)
-            origins = [parameter.clone() for parameter in measured]
+            gradient_norms = space.gradient_norms(measured, like)
+            rows = problem.fixed_rows(start.graph) if start and reached else None
+            origins = [parameter.clone() for parameter in measured or (reached if rows and rows.verifies else ())]
 
         self.inner.step()
 
         with exact:
             boxes.clamp()
             problem.note_bound_multipliers(boxes)
-            step_norms = space.norms([x.sub_(p) for x, p in zip(origins, measured, strict=True)], like)
-            del origins
+            undoing = [x.sub_(p) for x, p in zip(origins, measured or reached, strict=False)]
+            step_norms = space.norms(undoing[: len(measured)], like)
+            if start and rows and rows.verifies:
+                rows.shorten(reached, undoing[: len(reached)], start.graph, start.limits)
+            del origins, undoing
             problem.count_step(setting.rates)
             pressing = problem.pressing_means() if setting.measures else 1
             for observer in problem.observers:
                 observer.update(_among(step_norms, measured, observer.reached), setting, pressing)
             projection = None
-            if start and reached:
-                state, graph = problem.fixed_rows(start.graph), start.graph.again(reached)
+            if start and rows:
+                graph = start.graph.again(reached)
                 if setting.measures:
                     steps, gradients = step_norms[: len(reached)], gradient_norms[: len(reached)]
-                    state.measure(graph, graph.values - start.graph.values, steps, gradients, setting.rates)
-                projection = state.normal_step(graph, start.limits, boxes, setting.rates, looks)
-                state.dual_step(start.graph.values, graph, start.limits, setting.rates, bool(problem.observers))
+                    rows.measure(graph, graph.values - start.graph.values, steps, gradients, setting.rates)
+                projection = rows.normal_step(graph, start.limits, boxes, setting.rates, looks)
+                rows.dual_step(start.graph.values, graph, start.limits, setting.rates, bool(problem.observers))
             if start:
                 problem.note_violations(start.graph, start.limits)
             for message in problem.look(projection, reached, setting) if looks else ():
@@ -144,7 +150,9 @@ class Constrained(Wrapper):
         reached = [p for p, _ in parts]
         if len(graph.values) and not reached and len(moving) == len(setting.parameters):
             raise independence_error(problem.fixed[0].name)
-        space.add_to_gradients(reached, [part for _, part in parts], creates=limits is None or state.is_engaged)
+        force = [space.on_pattern(*pair) for pair in parts]
+        factor = state.bound_force(reached, force, setting.like)
+        space.add_to_gradients(reached, force, factor, creates=limits is None or state.is_engaged)
         return _Start(graph, limits, reached)
 
     def _moving(self) -> list[Tensor]:
@@ -162,7 +170,8 @@ class Constrained(Wrapper):
             group = self._process_group or dist.group.WORLD
             group = group if dist.get_world_size(group) > 1 else None
         self._problem.move_to(like)
-        measures = lr > 0 and (steps < _FIRST_STEPS or steps % _INTERVAL == 0)
+        first_steps = _FIRST_STEPS_OF_MEANS if self._problem.observers else _FIRST_STEPS
+        measures = lr > 0 and (steps in first_steps or steps % _INTERVAL == 0)
         rates = Rates(lr, max(lr, self._problem.peak_lr) or math.inf, momentum_of(self.param_groups))
         return Setting(parameters, rates, measures, group, like)
 

@@ -58,6 +58,57 @@ def test_a_quadratic_program_with_rows_and_bounds(seed):
     ] == 0
 
 
+@pytest.mark.parametrize(("lr", "momentum"), [(0.05, 0.0), (0.01, 0.9), (0.004, 0.95)])
+def test_a_loss_without_a_minimum_off_the_rows_does_not_outrun_them(lr, momentum):
+    A, weights, V = torch.randn(20, 20) / 4, torch.logspace(-1, 1, 20)[:, None], torch.randn(20, 3) / 10
+    optimizer = Constrained(SGD([V.requires_grad_()], lr, momentum), lambda: V.T @ (weights * V) - torch.eye(3))
+    train(optimizer, lambda: -(torch.randn(64, 20) @ A @ V).square().sum(1).mean(), 1000)
+    best = torch.linalg.svdvals(A / weights.T.sqrt())[:3].square().sum()
+    assert (A @ V).square().sum().item() == pytest.approx(best.item(), rel=0.01) and optimizer.report.violation < 1e-4
+
+
+@pytest.mark.parametrize("seed", [18, 22, 25])
+def test_a_nearly_singular_matrix_on_the_way_does_not_throw_the_parameters_away(seed):
+    torch.manual_seed(seed)
+    target, W = 2 * torch.eye(5) + 0.6 * torch.randn(5, 5), (2 * torch.eye(5)).requires_grad_()
+    optimizer = Constrained(SGD([W], 0.01, 0.9), lambda: torch.linalg.slogdet(W)[1])
+    distances = []
+
+    def loss():
+        distances.append((W - target).norm().item())
+        return (torch.randn(32, 5) @ (W - target)).square().sum(1).mean()
+
+    train(optimizer, loss, 1000)
+    values = torch.linalg.svdvals(target).double().numpy()
+    unit_volume = {"type": "eq", "fun": lambda s: s.prod() - 1}
+    best = minimize(lambda s: ((s - values) ** 2).sum(), values, constraints=unit_volume)
+    assert distances[-1] ** 2 == pytest.approx(best.fun, rel=0.05) and max(distances) < 4 * distances[0]
+
+
+def test_a_row_without_a_gradient_does_not_shorten_the_steps():
+    x, sizes = torch.ones(4, requires_grad=True), []
+    optimizer = Constrained(SGD([x], 0.01), [lambda: (x[0] - 9).relu(), lambda: x[1:].square().sum() - 3])
+    for _ in range(10):
+        optimizer.zero_grad()
+        (x * torch.randn(4)).sum().backward()
+        optimizer.step()
+        sizes.append(optimizer.report.step_size)
+    assert sizes == [1] * 10
+
+
+def test_rows_that_become_contradictory_do_not_stop_the_training():
+    x, gap, target = torch.zeros(6, requires_grad=True), torch.tensor(0.0), torch.linspace(-4, 4, 6)
+    optimizer, steps = Constrained(Adam([x], 0.03), lambda: torch.stack([x[0] - gap, x[0] + gap])), iter(range(600))
+
+    def loss():
+        gap.fill_(3.0 * (next(steps) > 30))
+        return (x - target).square().sum()
+
+    with pytest.warns(ConstraintWarning, match="contradict"):
+        train(optimizer, loss, 600)
+    torch.testing.assert_close(x[1:].detach(), target[1:], atol=0.05, rtol=0)
+
+
 @pytest.mark.parametrize("inner", INNERS)
 def test_under_idle_limits_the_steps_are_the_inner_optimizers_own(inner):
     net = nn.Sequential(nn.Linear(3, 4, bias=False), nn.Dropout(0.2), nn.Linear(4, 2, bias=False))

@@ -8,7 +8,7 @@ from scipy.optimize import minimize
 from torch import nn
 from torch.optim import SGD, Adam
 
-from sisqo_torch import Constrained, ConstraintWarning, ExpectedConstraint, ObservedConstraint, SISQOAdam
+from sisqo_torch import Constrained, Constraint, ConstraintWarning, ExpectedConstraint, ObservedConstraint, SISQOAdam
 from tests.support import train_with_decay
 from tests.support import train_with_decay as train
 
@@ -77,12 +77,46 @@ def test_limits_that_pull_against_each_other_do_not_wind_up_a_momentum(lr, momen
 
 
 @pytest.mark.parametrize("seed", range(2))
-def test_a_loss_without_a_minimum_is_caught_though_the_limit_first_pulled_its_way(seed):
+@pytest.mark.parametrize("inner", [lambda x: SGD([x], 0.01, 0.9), lambda x: SGD([x], 0.05), lambda x: Adam([x], 0.012)])
+def test_a_loss_without_a_minimum_is_caught_though_the_limit_first_pulled_its_way(inner, seed):
     """The box of most volume, for a weighted sum of its sides, spends a like share on each."""
     torch.manual_seed(seed)
     logs, prices, rule = (0.3 * torch.randn(4) - 1).requires_grad_(), torch.tensor([1, 2, 0.5, 3]), ObservedConstraint()
-    train(Constrained(SGD([logs], 0.01, 0.9), rule), lambda: rule(noisy(prices) @ logs.exp() - 20) - logs.sum(), 1500)
+    train(Constrained(inner(logs), rule), lambda: rule(noisy(prices) @ logs.exp() - 20) - logs.sum(), 1500)
     torch.testing.assert_close(prices * logs.exp(), torch.full((4,), 5.0), rtol=0.05, atol=0)
+
+
+def test_a_distant_limit_is_reached_by_steps_that_would_be_too_short_without_the_multiplier():
+    x, rule = torch.zeros(2, requires_grad=True), ObservedConstraint(lower=50.0)
+    train(Constrained(SGD([x], 0.01), rule), lambda: noisy(x[0] - 1).square() + rule(noisy(x[1])), 1000)
+    assert x[1] > 49.5 and abs(x[0] - 1) < 0.05
+
+
+@pytest.mark.parametrize("inner", [lambda x: SGD([x], 0.01, 0.9), lambda x: Adam([x], 0.01)])
+def test_steep_moments_are_not_overrun_from_a_flat_start(inner):
+    """The widest log-normal law with a mean of 2 and a second moment of at most 6."""
+    x, rule = torch.tensor([-1.0, -1.0], requires_grad=True), ObservedConstraint(lower=[2.0, 5.0], upper=[2.0, 6.0])
+
+    def loss():
+        draws = (x[0] + x[1].exp() * torch.randn(512)).exp()
+        return rule(torch.stack([draws.mean(), draws.square().mean()])) - x.sum()
+
+    train(Constrained(inner(x), rule), loss, 2500)
+    variance = math.log(6 / 4)
+    best = torch.tensor([math.log(2) - variance / 2, math.log(variance) / 2])
+    torch.testing.assert_close(x.detach(), best, atol=0.05, rtol=0)
+
+
+def test_rows_settle_though_the_step_adds_another_force_after_the_backward_pass():
+    x, features = torch.zeros(2, dtype=torch.float64, requires_grad=True), torch.tensor([[1, 0.2], [0.3, 1]]).double()
+    rule, total = ObservedConstraint(upper=1.0, size=2), Constraint(lambda x: (features @ x).sum(), x, upper=1.8)
+    optimizer, errors = Constrained(SGD([x], 0.1), [rule, total]), []
+    for _ in range(2000):
+        optimizer.zero_grad()
+        ((x - torch.tensor([3.0, 2.0])).square().sum() + rule(features @ x, torch.arange(2))).backward()
+        optimizer.step()
+        errors.append((features @ x - torch.tensor([1.0, 0.8])).abs().max().item())
+    assert max(errors[1400:]) < 0.01
 
 
 def test_the_multipliers_of_examples_do_not_wind_up_a_heavy_momentum():

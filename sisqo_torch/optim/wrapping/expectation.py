@@ -61,6 +61,4 @@ class Expectation(Observer):
         reached, Jt_y = [p for p, _ in found], [part for _, part in found]
         if group is not None and not self.by_backward:
             Jt_y = space.mean_over_ranks(Jt_y, group)
-        space.add_to_gradients(reached, Jt_y, creates=True)
-        if self.reached:
-            self.measure_gradient(setting.like)
+        space.add_to_gradients(reached, Jt_y, setting.like + 1, creates=True)

@@ -19,10 +19,14 @@ from sisqo_torch.optim.wrapping.projection import Projection, project, violation
 
 _DUAL_RATE = 0.03  # slower than a momentum, which would otherwise make y overshoot
 _FOLLOWING_RATE, _LEAST_DECAY = 0.1, 0.01  # beside means: as fast as a momentum allows, until the steps die out
+_MOST_FORCE = 10.0  # ‖Jᵀy‖ over the gradient's norm, which least-squares multipliers would keep below 1
 _RELEASE = 0.05  # of the distance to a limit, which counts as motion
 _FADING = 0.9  # per step, of the largest Rayleigh quotient
 _REACH = 3.0  # a normal step's length, over the inner optimizer's,
 _VERIFIED_REACH = 0.05  # or over the parameters' own, if its end is evaluated
+_NEAR = 0.01  # of ‖x‖: within this distance of the rows, the inner optimizer's step is taken whole,
+_FUNNEL = 2.0  # and so it is within this multiple of the least violation
+_LEAST_STEP_SIZE = 1e-3  # the dual step must still be able to tell the motion from rounding
 _MOST_ITERATIONS = 4
 _WORTHWHILE = 0.5  # an iteration that leaves more of the residual does not pay for itself
 _TOLERANCE = 1e-4  # the distance to a row, over the size of a typical parameter
@@ -35,7 +39,10 @@ class FixedRows:
     responses: Tensor  # H⁻¹ along those Jᵀz, for a learning rate of 1
     stretch: Tensor  # the recent Rayleigh quotient of JJᵀ, in rows that are scaled by `squares`
     step_length: Tensor  # of the inner optimizer, for a learning rate of 1
+    gradient_length: Tensor  # of g + Jᵀy
     size: Tensor  # ‖x‖
+    least_violation: Tensor  # since the rows were last out of reach
+    step_size: Tensor  # the share of the inner optimizer's last step that was kept
     iterations: int = 1
     verifies: bool = True
     is_engaged: bool = False  # y was not zero at the last look
@@ -43,7 +50,8 @@ class FixedRows:
     @classmethod
     def started(cls, graph: Graph) -> "FixedRows":
         zeros, leaves = graph.values.new_zeros, len(graph.leaves)
-        return cls(zeros(len(graph.values)), zeros(leaves), zeros(leaves), zeros(()), zeros(()), zeros(()))
+        measured = zeros(leaves), zeros(leaves), zeros(()), zeros(()), zeros(()), zeros(())
+        return cls(zeros(len(graph.values)), *measured, zeros(()) + torch.inf, zeros(()) + 1)
 
     def measure(self, graph: Graph, change: Tensor, steps: Tensor, gradients: Tensor, rates: Rates) -> None:
         """The inner step made that `change` to c. The norms of that step and its gradient are given for each tensor."""
@@ -59,20 +67,43 @@ class FixedRows:
         found = torch.stack(squares)
         self.squares = found.where(found > 0, self.squares)
         self.responses = smoothed(self.responses, torch.stack(weighted) / found)
-        self.step_length, self.size = (
-            smoothed(self.step_length, step_length),
-            space.norms(graph.parameters, probe).norm(),
-        )
+        self.step_length = smoothed(self.step_length, step_length)
+        self.gradient_length = smoothed(self.gradient_length, gradients.norm())
+        self.size = space.norms(graph.parameters, probe).norm()
+
+    def bound_force(self, parameters: space.Vector, force: space.Vector, like: Tensor) -> Tensor:
+        """Scale y down where J has leapt, as near a singular matrix, and return the factor for that `force`, Jᵀy."""
+        most = _MOST_FORCE * space.gradient_norms(parameters, like).norm().fmax(self.gradient_length)
+        factor = (most / space.norms(force, like).norm()).nan_to_num_(1.0).clamp_max_(1)
+        self.y = self.y * factor
+        return factor
+
+    def shorten(self, parameters: space.Vector, undoing: space.Vector, start: Graph, limits: Limits | None) -> None:
+        """Take back most of the inner step while the violation is outside a funnel (Gould and Toint, 2010).
+
+        The normal steps have then fallen behind, and a loss with no minimum off the rows would carry x away before y
+        could answer it. The funnel opens if the rows are further away than x is long, so that rows which cannot be met
+        do not stop the training.
+        """
+        outside = violation(start.values, limits).nan_to_num(0.0, 0.0, 0.0)
+        now, distance = outside.norm(), (outside * _over_rows(self.squares.rsqrt().nan_to_num_(0.0, 0.0), start)).norm()
+        self.least_violation = self.least_violation.minimum(now)
+        room = (_FUNNEL * self.least_violation / now).fmax(_NEAR * self.size.clamp_min(1) / distance)
+        self.step_size = room.square_().nan_to_num_(1.0).clamp_(_LEAST_STEP_SIZE, 1)
+        space.add_scaled(parameters, undoing, 1 - self.step_size)
 
     def normal_step(self, graph: Graph, limits: Limits | None, boxes: Boxes, rates: Rates, probes: bool) -> Projection:
         """With `probes`, it tries one more iteration than usual, and verifies it."""
         verifies = self.verifies or probes
-        radius = _REACH * rates.peak * self.step_length
+        radius = _REACH * rates.peak * self.step_length * self.step_size
         radius = radius.maximum(_VERIFIED_REACH * self.size.clamp_min(1)) if verifies else radius
         scale = _over_rows(self.squares.rsqrt().nan_to_num_(1.0, 1.0), graph)
         iterations = min(self.iterations + (probes and self.verifies), _MOST_ITERATIONS)
         found = project(graph, limits, boxes, scale, radius, iterations, verifies)
         self.stretch = found.rayleigh.maximum(_FADING * self.stretch).where(found.rayleigh > 0, self.stretch)
+        if self.verifies:
+            is_out_of_reach = found.residual_norms[0] > self.size.clamp_min(1) * found.rayleigh.sqrt()
+            self.least_violation = self.least_violation.masked_fill(is_out_of_reach, torch.inf)
         return found
 
     def dual_step(self, before: Tensor, graph: Graph, limits: Limits | None, rates: Rates, has_means: bool) -> None:
@@ -85,7 +116,7 @@ class FixedRows:
         decay = rates.decay
         rate = _FOLLOWING_RATE * decay / (decay + _LEAST_DECAY) if has_means else _DUAL_RATE * decay**0.5
         gains = rate / rates.lr / (self.squares * self.responses * self.stretch)
-        motion, y = graph.values - before, self.y
+        motion, y = (graph.values - before).div_(self.step_size), self.y
         outside = violation(before, limits)  # counts as motion too, but never as more than the step itself made
         share = (motion.norm() / outside.norm()).nan_to_num_(0.0, 0.0).clamp_max_(_RELEASE)
         motion = motion.addcmul(outside, share)
@@ -108,6 +139,8 @@ class FixedRows:
         useful = [index + 1 for index, pair in enumerate(zip(needed, pays, strict=True)) if all(pair)]
         self.iterations = max(useful, default=1)
         self.verifies = excess > 1 or not all(pays[: self.iterations])
+        if not self.verifies:
+            self.step_size = torch.ones_like(self.step_size)
 
 
 def _over_rows(per_leaf: Tensor, graph: Graph) -> Tensor:

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from sisqo_torch import internals, space
 from sisqo_torch.constraints.limits import Limited, Limits, unchecked_rows
-from sisqo_torch.constraints.means import Means
+from sisqo_torch.constraints.means import Means, Trend
 from sisqo_torch.constraints.response import Rates, step_per_gradient
 from sisqo_torch.constraints.structure import Leaf, label
 from sisqo_torch.derivatives.loop_graph import MultiplierTerm, needs_backward, shield_absent_rows, transposed
@@ -147,8 +147,13 @@ class Observer:
             internals.after_backward(lambda: self.measure_gradient(like))
 
     def measure_gradient(self, like: Tensor) -> None:
-        gradients = [like if p.grad is None else p.grad for p in self.reached]
-        self._gradient_norms = space.norms(gradients, like) / self._loss_factor
+        self._gradient_norms = space.gradient_norms(self.reached, like) / self._loss_factor
+
+    def note_clipping(self, like: Tensor) -> None:
+        """Keep the factor by which the loop has scaled the gradient, so that it can be measured again later."""
+        if self._gradient_norms is not None:
+            factor = space.gradient_norms(self.reached, like).norm() / self._gradient_norms.norm()
+            self._loss_factor = factor.where(factor.isfinite() & (factor > 0), 1.0)
 
     def unmet(self, setting: Setting) -> Tensor:
         """While the steps are long, a few of many examples are always beyond their limits."""
@@ -173,14 +178,15 @@ class Observer:
         """`step_norms` are those of the inner optimizer's step on the parameters in `reached`."""
         state, group = self.state, setting.group
         assert state is not None
+        trend = Trend() if setting.measures else None
         if self._probe_norms is not None and self._gradient_norms is not None:
             responses = step_per_gradient(step_norms, self._gradient_norms, setting.rates)
-            state.measure(self._probe_norms, self._gradient_norms, responses)
+            trend = state.measure(self._probe_norms, self._gradient_norms, responses)
         if self.size is None:
             values = self._calls[0].values
             if len(self._calls) > 1 or group is not None:
                 (values,) = _pooled(torch.stack([call.values for call in self._calls])[None], group)
-            state.update(values, self.limits(values), setting.rates, setting.measures, pressing)
+            state.update(values, self.limits(values), setting.rates, trend, pressing)
             return
         values, index, y = (torch.cat(column) for column in zip(*self._calls, strict=True))
         count = len(index)

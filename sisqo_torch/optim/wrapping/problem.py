@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import torch
@@ -141,6 +142,16 @@ class WrappedProblem:
         for index, each in enumerate(expectations):
             each.add_force(self._random(setting, 1 + index + rank * len(expectations)), setting)
 
+    @contextmanager
+    def remeasuring(self, setting: Setting) -> Iterator[None]:
+        """The forces that are added within count towards the observers' gradients, since the step answers them all."""
+        observers = self.observers if setting.measures and (self.fixed or self.expected) else []
+        for observer in observers:
+            observer.note_clipping(setting.like)
+        yield
+        for observer in observers:
+            observer.measure_gradient(setting.like)
+
     def pressing_means(self) -> Tensor | int:
         """The number of constraints on means that have a multiplier, or 1 if none has."""
         found = [(state.y.any() | state.integral.any()) for each in self.observers if (state := each.state)]
@@ -226,7 +237,7 @@ class WrappedProblem:
             active_rows=active,
             active_bounds=sum(int(z.count_nonzero()) for each in self._bound_multipliers.values() for z in each),
             outcome="paused" if self._is_paused else "accepted",
-            step_size=float(not self._is_paused),
+            step_size=0.0 if self._is_paused else float(self._rows.step_size) if self._rows else 1.0,
             beta=1.0,
             merit_parameter=0.0,
             ratio_parameter=0.0,

@@ -59,6 +59,9 @@ def project(
         change = violation(graph.values, limits) * scale - residual
         share = _ratio(-(residual @ change), change @ change).clamp_(0, 1)
         values = torch.where(share > 0, values.lerp(graph.values, share), values)
+        # Where the rows bend so much that the secant points uphill, a parabola with the true slope places the step.
+        fall = step_size * slope
+        share = share.where(share > 0, _ratio(fall, 2 * (fall + residual @ change) + change @ change))
         residual = (violation(values, limits) * scale).nan_to_num_(0.0, 0.0, 0.0)
         overshoot = (1 - share) * step_size
         squares.append(residual @ residual)
