@@ -86,7 +86,7 @@ def test_a_nearly_singular_matrix_on_the_way_does_not_throw_the_parameters_away(
 
 
 def test_a_row_without_a_gradient_does_not_shorten_the_steps():
-    x, sizes = torch.ones(4, requires_grad=True), []
+    x, sizes = torch.full((4,), 1.2, requires_grad=True), []
     optimizer = Constrained(SGD([x], 0.01), [lambda: (x[0] - 9).relu(), lambda: x[1:].square().sum() - 3])
     for _ in range(10):
         optimizer.zero_grad()
