@@ -81,6 +81,11 @@ class Means:
         share = self.variance_share / (self.noise_weight or 1.0)
         return (self.noise * share / self.weight.square()).nan_to_num_(0.0, 0.0)
 
+    @property
+    def deviation(self) -> Tensor:
+        """Of one step's value."""
+        return (self.noise / (self.noise_weight or 1.0)).sqrt()
+
     def probe(self, values: Tensor, limits: Limits, index: Tensor | slice) -> Tensor:
         """The direction in which to measure JH⁻¹Jᵀ: the one in which these values would move y.
 
@@ -132,22 +137,21 @@ class Means:
         self.average = self.average.lerp(self.y, _SLOW_RATE * rates.decay)  # y says little once x stands still
 
     def _set_gains(self, limits: Limits, rates: Rates, trend: Trend, pressing: Tensor | int) -> None:
-        sizes, gap = self.scale * self.curvature.sqrt(), limits.gaps(self.mean)
-        is_pressing = (self.y != 0) | (limits.outside(self.mean) != 0)
+        sizes, gap, excess = self.scale * self.curvature.sqrt(), limits.gaps(self.mean), limits.outside(self.mean)
+        is_pressing = (self.y != 0) | (excess != 0)
         is_sure = gap.square() > _SURE**2 * self.variance
         self._drop_reversed(limits, is_sure)
         most = (_MOST_FORCE * (self.gradient / is_pressing.sum().clamp_min(1)).sqrt() / sizes).nan_to_num_(0.0, 0.0)
         newton = (1 / rates.lr / sizes.square()).nan_to_num_(0.0, 0.0)
         # A larger force would then only inflate Adam's moments, or send a momentum through the limit.
-        holds = self._makes_headway(limits.outside(self.mean), newton, most) & is_sure & trend.is_enough
+        holds = self._makes_headway(excess, newton, most) & is_sure & trend.is_enough
         self.integral = (self.integral * trend.easing).where(holds, self.integral)
         # The gradient vanishes where y balances the loss, and at a start that is the loss's minimum.
         most = most.maximum(_MOST_CHANGE * self.integral.abs())
         most = most.where(most > 0, _FIRST_SHARE * newton * gap.abs())
         self.most = most.minimum(self.most * trend.easing).where(holds, most)
-        deviation = (self.noise / (self.noise_weight or 1.0)).sqrt()
         gains = _GAIN * newton.minimum(newton * (rates.friction**0.5 / pressing))
-        gains = gains.minimum(_MOST_NOISE * self.most / deviation)
+        gains = gains.minimum(_MOST_NOISE * self.most / self.deviation)
         self.gains = gains.nan_to_num_(0.0, 0.0) * (self.weight > 0)
         self._set_haste(gap, is_pressing & is_sure)
         self.most_rise = _MOST_RISE * self.most * self.haste.clamp_max(1) * ~holds
@@ -157,10 +161,13 @@ class Means:
         self.scale = smoothed(self.scale, found)
 
     def _makes_headway(self, excess: Tensor, newton: Tensor, force: Tensor) -> Tensor:
-        """Mark the rows whose proportional term is at its bound, and whose excess falls as if little opposed it."""
+        """Mark the rows whose proportional term is at its bound, and whose excess falls as if little opposed it.
+
+        That cannot be told under a force too small to move a row by more than its noise.
+        """
         lag = self.noise_weight / 2 / _SLOW_RATE  # of the slow mean, which is less in the first steps
-        closing = (self.slow_mean - self.last) * excess.sign()
-        return (closing * newton > _HEADWAY * lag * force) & (self.gains * excess.abs() > self.most)
+        closing, unopposed = (self.slow_mean - self.last) * excess.sign(), lag * force / newton
+        return (closing > _HEADWAY * unopposed) & (unopposed > self.deviation) & (self.gains * excess.abs() > self.most)
 
     def _drop_reversed(self, limits: Limits, is_sure: Tensor) -> None:
         """Reset an integral term that the gap outweighs from the other side (Clegg, 1958).
@@ -169,6 +176,24 @@ class Means:
         """
         reverses = ascended(self.integral, self.gains, self.mean, limits) * self.integral < 0
         self.integral = self.integral.masked_fill(reverses & is_sure, 0.0)
+
+    def drop_overrun(self, values: Tensor, limits: Limits, has_leapt: Tensor) -> None:
+        """Reset an integral term that pushes a row which is surely past its limit, if the gradient has leapt.
+
+        The gains fall with the square of a longer J, so they would take hundreds of steps to unwind it.
+        """
+        is_past = limits.gaps(values) * self.integral.sign() < -_SURE * self.deviation
+        self.integral = self.integral.masked_fill(is_past & has_leapt, 0.0)
+
+    def is_far(self, limits: Limits) -> Tensor:
+        """Whether a row that has a multiplier is away from its limit, on either side."""
+        is_away = limits.gaps(self.mean).abs_() > self._margin(limits)
+        return (is_away & ((self.y != 0) | (self.integral != 0))).any()
+
+    def _margin(self, limits: Limits) -> Tensor:
+        """A gap within it is noise, or slight."""
+        limit = (self.mean - limits.gaps(self.mean)).abs_()
+        return (_SLIGHT * limit.where(limit > 0, self.worst.max())).maximum(_SURE * self.variance.sqrt())
 
     def _set_haste(self, gap: Tensor, is_sure: Tensor) -> None:
         """Hurry while a gap persists, as where the loss's curvature holds x back. Wait while a wide one closes."""
@@ -182,9 +207,7 @@ class Means:
         """The largest violation, if more than that share of the rows have one that is neither noise nor slight."""
         excess = limits.outside(self.mean).abs_().minimum(limits.outside(self.slow_mean).abs_()) * (self.weight > 0)
         self.worst = self.worst.maximum(excess)
-        limit = (self.mean - limits.gaps(self.mean)).abs_()
-        slight = _SLIGHT * limit.where(limit > 0, self.worst.max())
-        counts = excess > slight.maximum(_SURE * self.variance.sqrt())
+        counts = excess > self._margin(limits)
         return (excess * counts).max() * (counts.sum() > share * len(counts))
 
     def for_examples(self, values: Tensor, limits: Limits, index: Tensor, rates: Rates) -> Tensor:

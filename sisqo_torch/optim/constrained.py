@@ -105,6 +105,7 @@ class Constrained(Wrapper):
             boxes.clamp()
             with problem.remeasuring(setting):
                 start = self._add_forces(setting)
+            share = problem.bound_gradient(self._parameters(), setting, problem.steps <= _FIRST_STEPS[-1])
             reached = start.reached if start else []
             measured = _union(reached, *(each.reached for each in problem.observers)) if setting.measures else []
             gradient_norms = space.gradient_norms(measured, like)
@@ -124,7 +125,7 @@ class Constrained(Wrapper):
             problem.count_step(setting.rates)
             pressing = problem.pressing_means() if setting.measures else 1
             for observer in problem.observers:
-                observer.update(_among(step_norms, measured, observer.reached), setting, pressing)
+                observer.update(_among(step_norms, measured, observer.reached), setting, pressing, share)
             projection = None
             if start and rows:
                 graph = start.graph.again(reached)

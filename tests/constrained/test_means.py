@@ -1,6 +1,8 @@
 """`ObservedConstraint` and `ExpectedConstraint` under `Constrained`, against closed forms."""
 
+import itertools
 import math
+import warnings
 
 import pytest
 import torch
@@ -105,6 +107,66 @@ def test_steep_moments_are_not_overrun_from_a_flat_start(inner):
     variance = math.log(6 / 4)
     best = torch.tensor([math.log(2) - variance / 2, math.log(variance) / 2])
     torch.testing.assert_close(x.detach(), best, atol=0.05, rtol=0)
+
+
+@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize("inner", [lambda x: SGD([x], 0.05), lambda x: SGD([x], 0.01, 0.9)])
+def test_a_row_that_steepens_between_measurements_does_not_throw_x_past_its_limit(inner, seed):
+    """The widest Gaussian, for a weighted sum of its fourth moments 3σ⁴, spends a like share on each."""
+    torch.manual_seed(seed)
+    logs, weights, rule = torch.full((3,), -1.5, requires_grad=True), 1 + torch.rand(3), ObservedConstraint()
+
+    def loss():
+        return rule((torch.randn(512, 3) * logs.exp()).pow(4).mean(0) @ weights - 60) - logs.mean()
+
+    train(Constrained(inner(logs), rule), loss, 1000)
+    torch.testing.assert_close(logs.exp(), (20 / 3 / weights) ** 0.25, rtol=0.02, atol=0)
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_a_multiplier_lets_go_of_a_steep_row_that_it_has_pushed_past_its_limit(seed):
+    warnings.simplefilter("ignore", ConstraintWarning)  # the limit stays unmet for much of the run
+    torch.manual_seed(seed)
+    x, rule = (0.1 * torch.randn(4)).requires_grad_(), ObservedConstraint(lower=400.0)
+    train(Constrained(SGD([x], 0.05), rule), lambda: x.square().sum() / 2 + rule(noisy(x.sum()).exp()), 1500)
+    torch.testing.assert_close(x.detach(), torch.full((4,), math.log(400) / 4), rtol=0.02, atol=0)
+
+
+@pytest.mark.parametrize("resumes", [False, True])
+def test_only_the_gradients_that_a_distant_mean_reaches_are_clipped(resumes):
+    x, other, rule = (
+        torch.ones(2, requires_grad=True),
+        torch.ones(2, requires_grad=True),
+        ObservedConstraint(lower=99.0),
+    )
+    optimizer = Constrained(SGD([other, x], 1e-3), rule)
+    for weight in [1.0] * 5 + [1e4]:
+        if resumes:
+            saved, optimizer = optimizer.state_dict(), Constrained(SGD([other, x], 1e-3), rule)
+            optimizer.load_state_dict(saved)
+        optimizer.zero_grad()
+        (weight * (x + other).sum() + rule(x[0])).backward()
+        optimizer.step()
+    assert other.grad.tolist() == [1e4, 1e4] and 1 < x.grad.norm() < 10
+
+
+def test_rare_large_gradients_count_in_full_once_the_limit_is_met():
+    x, rule, steps = torch.zeros(2, requires_grad=True), ObservedConstraint(upper=-1.0), itertools.count()
+
+    def loss():
+        rare = 50.0 * (next(steps) % 50 == 25)
+        return x.square().sum() / 2 - rare * x[1] + rule(noisy(x[0]))
+
+    train(Constrained(SGD([x], 0.02), rule), loss, 2000)
+    torch.testing.assert_close(x.detach(), torch.tensor([-1.0, 1.0]), atol=0.05, rtol=0)
+
+
+@pytest.mark.parametrize("inner", [lambda x: SGD([x], 0.01, 0.9), lambda x: Adam([x], 0.01)])
+def test_noise_does_not_hold_back_a_multiplier_that_starts_tiny_beside_a_minimum_of_the_loss(inner):
+    warnings.simplefilter("ignore", ConstraintWarning)  # the limit stays unmet for much of the run
+    x, rule = (1e-4 * torch.randn(4)).requires_grad_(), ObservedConstraint(lower=8.0)
+    train(Constrained(inner(x), rule), lambda: x.square().sum() / 2 + rule(noisy(x.sum())), 1500)
+    torch.testing.assert_close(x.detach(), torch.full((4,), 2.0), atol=0.03, rtol=0)
 
 
 def test_rows_settle_though_the_step_adds_another_force_after_the_backward_pass():

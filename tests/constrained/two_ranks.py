@@ -33,10 +33,10 @@ def trained(way=None, rank=0):
         "box": Bounds(net[0].bias, -0.2, 0.2),
     }
     optimizer = Constrained(torch.optim.Adam(net.parameters(), 0.02), constraints)
-    for x in data:
+    for step, x in enumerate(data):
         optimizer.zero_grad()
-        output = model(x)
-        ((output - 1).square().mean() + rule(output.mean(0))).backward()
+        output, weight = model(x), 20 if step == 25 else 1  # that gradient is clipped
+        (weight * (output - 1).square().mean() + rule(output.mean(0))).backward()
         optimizer.step()
     restored = optimizer.restore_feasibility(1e-10).converged
     weights = [p.full_tensor() if way == "fsdp" else p for p in net.parameters()]

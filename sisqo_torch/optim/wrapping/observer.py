@@ -161,6 +161,10 @@ class Observer:
         share = _STRAGGLERS if self.size and setting.rates.decay > ENDING else 0.0
         return self.state.unmet(self.limits(setting.like), share)
 
+    def is_far(self, like: Tensor) -> Tensor:
+        """The multipliers of examples are not sized ahead, but from the values at hand."""
+        return like.bool() if self.state is None or self.size else self.state.is_far(self.limits(like))
+
     def check(self) -> None:
         if self._calls:
             return
@@ -174,8 +178,8 @@ class Observer:
             "the loss, as in (loss + constraint(values)).backward()."
         )
 
-    def update(self, step_norms: Tensor, setting: Setting, pressing: Tensor | int) -> None:
-        """`step_norms` are those of the inner optimizer's step on the parameters in `reached`."""
+    def update(self, step_norms: Tensor, setting: Setting, pressing: Tensor | int, share: Tensor | None) -> None:
+        """The inner optimizer's step on `reached` had those norms. If the gradient was bounded, it got that `share`."""
         state, group = self.state, setting.group
         assert state is not None
         trend = Trend() if setting.measures else None
@@ -186,7 +190,10 @@ class Observer:
             values = self._calls[0].values
             if len(self._calls) > 1 or group is not None:
                 (values,) = _pooled(torch.stack([call.values for call in self._calls])[None], group)
-            state.update(values, self.limits(values), setting.rates, trend, pressing)
+            limits = self.limits(values)
+            if share is not None:
+                state.drop_overrun(values, limits, share < 1)
+            state.update(values, limits, setting.rates, trend, pressing)
             return
         values, index, y = (torch.cat(column) for column in zip(*self._calls, strict=True))
         count = len(index)

@@ -25,6 +25,7 @@ from sisqo_torch.diagnostics.report import Report
 from sisqo_torch.diagnostics.watch import Watch
 from sisqo_torch.optim.wrapping.expectation import Expectation
 from sisqo_torch.optim.wrapping.fixed_rows import FixedRows
+from sisqo_torch.optim.wrapping.gradient_bound import GradientBound
 from sisqo_torch.optim.wrapping.observer import Observer, Setting
 from sisqo_torch.optim.wrapping.projection import Projection, violation
 from sisqo_torch.ranks import largest
@@ -64,6 +65,7 @@ class WrappedProblem:
         self._seed: int | None = record.get("seed")
         self._leaves = tuple(Leaf(*leaf) for leaf in record.get("leaves", ()))
         self._rows = FixedRows(**record["rows"]) if record.get("rows") else None
+        self._gradient_bound = GradientBound(**bound) if (bound := record.get("gradient_bound")) else None
         self._violations: Tensor | None = record.get("violations")  # of each leaf, at the start of the last step
         self._active_rows: Tensor | None = record.get("active_rows")
         self._bound_multipliers: dict[str, list[Tensor]] = record.get("bound_multipliers", {})
@@ -85,6 +87,7 @@ class WrappedProblem:
             "seed": self._seed,
             "leaves": [tuple(leaf) for leaf in self._leaves],
             "rows": self._rows and vars(self._rows),
+            "gradient_bound": self._gradient_bound and vars(self._gradient_bound),
             "violations": self._violations,
             "active_rows": self._active_rows,
             "bound_multipliers": self._bound_multipliers,
@@ -103,8 +106,9 @@ class WrappedProblem:
 
     def move_to(self, like: Tensor) -> None:
         """Follow the parameters to another device or dtype."""
-        for state in (self._rows, *(observer.state for observer in self.observers)):
-            if state is not None and (state.y.device, state.y.dtype) != (like.device, like.dtype):
+        for state in filter(None, (self._rows, self._gradient_bound, *(observer.state for observer in self.observers))):
+            first = next(iter(vars(state).values()))
+            if (first.device, first.dtype) != (like.device, like.dtype):
                 vars(state).update({k: value.to(like) for k, value in vars(state).items() if isinstance(value, Tensor)})
 
     def check(self) -> None:
@@ -152,6 +156,21 @@ class WrappedProblem:
         for observer in observers:
             observer.measure_gradient(setting.like)
 
+    def bound_gradient(self, parameters: Sequence[Tensor], setting: Setting, is_first: bool) -> Tensor | None:
+        """Return the share of the gradient that is kept, on the steps that may clip it. The first set its scale."""
+        if not self.observers:
+            return None
+        bound = self._gradient_bound = self._gradient_bound or GradientBound.started(setting.like)
+        if setting.measures:
+            bound.follow(parameters, [parameter for each in self.observers for parameter in each.reached])
+        share = None
+        if bound.applies and not is_first:
+            presses = torch.cat([each.state.y for each in self.observers if each.state]).any()
+            share = bound.clip(parameters, presses, setting.like)
+        if setting.measures:
+            bound.measure(parameters, setting.like, is_first)
+        return share
+
     def pressing_means(self) -> Tensor | int:
         """The number of constraints on means that have a multiplier, or 1 if none has."""
         found = [(state.y.any() | state.integral.any()) for each in self.observers if (state := each.state)]
@@ -179,12 +198,17 @@ class WrappedProblem:
         """Read the device once, plan the next normal steps, and yield any warnings that are due."""
         rows, decay = self._rows, setting.rates.decay
         figures = [observer.unmet(setting) for observer in self.observers if observer.state]
+        if self._gradient_bound is not None:
+            is_far = [each.is_far(setting.like) for each in self.observers]
+            figures.append(torch.stack([self._gradient_bound.least_share < 1, *is_far]).any().to(setting.like))
         if projection is not None and rows is not None and self._violations is not None:
             replicas = self._synchronized(rows, reached, setting)
             figures += [projection.largest / rows.tolerance(reached), largest(rows.y), replicas]
             figures += [*self._violations.unbind(), *projection.residual_norms.unbind()]
         read = iter(torch.stack(figures).tolist() if figures else ())
         found = [self._watch.look("unmet", each.name, next(read), decay) for each in self.observers if each.state]
+        if self._gradient_bound is not None:
+            self._gradient_bound.plan(bool(next(read)))
         if projection is not None and rows is not None:
             excess, y, disagreement = next(read), next(read), next(read)
             if disagreement > _REPLICAS_AGREE:
