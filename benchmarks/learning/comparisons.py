@@ -96,13 +96,13 @@ def _cost(kind: str | None, seed: int, is_for_memory: bool) -> weights.Cost:
 
 
 def transformer(jobs: Jobs) -> str:
-    seeds, rows = SEEDS[:3], []
-    costs = jobs.run(_cost, [(kind, seed, False) for seed in seeds for kind in weights.KINDS])
-    peaks = jobs.run(_cost, [(kind, seed, True) for seed in seeds for kind in (None, *weights.KINDS)])
+    rows = []
+    costs = jobs.run(_cost, [(kind, seed, False) for seed in SEEDS for kind in weights.KINDS])
+    peaks = jobs.run(_cost, [(kind, seed, True) for seed in SEEDS for kind in (None, *weights.KINDS)])
     for kind in weights.KINDS:
-        own = [costs[kind, seed, False] for seed in seeds]
+        own = [costs[kind, seed, False] for seed in SEEDS]
         times = [each.seconds / (each.seconds - each.own_seconds) for each in own]
-        memory = [peaks[kind, seed, True].megabytes / peaks[None, seed, True].megabytes for seed in seeds]
+        memory = [peaks[kind, seed, True].megabytes / peaks[None, seed, True].megabytes for seed in SEEDS]
         violation = number(median(each.violation for each in own), ".0e")
         rows.append([kind.capitalize(), spread(times, ".2f"), spread(memory, ".2f"), violation])
     return table(["Constraint", "Time", "Peak memory", "Violation"], rows)

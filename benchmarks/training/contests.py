@@ -24,6 +24,11 @@ class Contest(NamedTuple):
     seconds: float
     methods: tuple[str, ...]
 
+    @property
+    def seeds(self) -> tuple[int, ...]:
+        """The contests with `Constrained` are short and close."""
+        return (*SEEDS, 104, 105) if "Constrained" in self.methods else SEEDS
+
 
 _PENALTIES = ("Adam", "SOAP", "Cooper")
 _LIMITS, _MEANS = (
@@ -96,9 +101,11 @@ def results(contests: list[Contest], jobs: Jobs) -> list[Results]:
         setting = tuning.stored(contest.task, method) if is_peer(method) else ()
         return contest.task, method, setting, seed, contest.seconds
 
-    runs = jobs.run(train, [call(each, method, seed) for each in contests for seed in SEEDS for method in each.methods])
+    calls = [call(each, method, seed) for each in contests for seed in each.seeds for method in each.methods]
+    runs = jobs.run(train, calls)
     return [
-        {method: [runs[call(each, method, seed)] for seed in SEEDS] for method in each.methods} for each in contests
+        {method: [runs[call(each, method, seed)] for seed in each.seeds] for method in each.methods}
+        for each in contests
     ]
 
 
