@@ -8,7 +8,7 @@ from typing import Any, ClassVar, NoReturn
 import torch
 from torch import Tensor, nn
 
-# Each of the next five is one call where the public way takes one or two for each tensor.
+# Each of the next six is one call where the public way takes one or two for each tensor.
 
 
 def flatten(tensors: Sequence[Any]) -> Tensor:
@@ -48,6 +48,11 @@ def adamw_each(
 
 def norm_each(tensors: list[Tensor]) -> Sequence[Tensor]:
     return torch._foreach_norm(tensors) if tensors else ()
+
+
+def scale_each(tensors: list[Tensor], factor: Tensor) -> None:
+    if tensors:
+        torch._foreach_mul_(tensors, factor)
 
 
 def after_backward(callback: Callable[[], None]) -> None:

@@ -29,8 +29,8 @@ def whole(tensor: Any) -> Tensor:
 def norms(vector: Vector, like: Tensor) -> Tensor:
     """The norm of each tensor over all its shards, with the dtype and device of `like`."""
     dense = [part.coalesce().values() if part.is_sparse else part for part in vector]
-    found = [part.norm() for part in dense] if any(map(is_sharded, dense)) else internals.norm_each(dense)
-    return torch.stack([whole(norm).to(like) for norm in found]) if found else like.new_zeros(0)
+    found = [whole(part.norm()) for part in dense] if any(map(is_sharded, dense)) else internals.norm_each(dense)
+    return torch.stack([norm.to(like) for norm in found]) if found else like.new_zeros(0)
 
 
 def add_scaled(targets: Vector, vector: Vector, factor: Tensor) -> None:

@@ -40,7 +40,7 @@ _EXAMPLE_GAIN, _MOST_EXAMPLE_RATE = 0.01, 0.5  # an example's own value comes un
 class Trend(NamedTuple):
     """From one measurement to the next."""
 
-    is_enough: Tensor | bool = False  # H⁻¹ falls, so a larger y gives no longer step; or the same y moves c ever faster
+    is_enough: Tensor | bool = False  # a row that makes headway needs no larger y
     easing: Tensor | float = 1.0  # the factor on y, at most 1, that keeps Jᵀy as it was
 
 
@@ -66,6 +66,7 @@ class Means:
     response: Tensor  # H⁻¹ along them, likewise
     gradient: Tensor  # gᵀH⁻¹g for the whole gradient, likewise
     largest_batch: int = 0  # that an `ExpectedConstraint` has drawn
+    unmeasured_steps: int = 0
     noise_weight: float = 0.0
     variance_share: float = 0.0  # the variance of `mean` over that of one value, times the square of its weight
 
@@ -97,7 +98,7 @@ class Means:
         probe = probe.where(probe.any(), values.isfinite())
         return (probe / probe.norm() / scale).nan_to_num_(0.0)
 
-    def measure(self, probe_norms: Tensor, gradient_norms: Tensor, responses: Tensor) -> Trend:
+    def measure(self, probe_norms: Tensor, gradient_norms: Tensor, responses: Tensor, rates: Rates) -> Trend:
         """Too high a gain is the worse fault, so a longer J counts at once.
 
         A larger H⁻¹ does not, since it leaps whenever the gradient passes zero while a momentum carries on.
@@ -109,7 +110,11 @@ class Means:
         self.gradient = smoothed(self.gradient, gradient_norms.square() @ responses)
         response, curvature = self.response / old_response, self.curvature / old_curvature
         easing = (response / curvature).sqrt_().nan_to_num_(1.0).clamp_max_(1)
-        return Trend((response < _CHANGED) | (_CHANGED * curvature > 1), easing)
+        steps, self.unmeasured_steps = self.unmeasured_steps, 0
+        if rates.is_adaptive:  # a larger y gives no longer step, or the same y moves c ever faster
+            return Trend((response < _CHANGED) | (_CHANGED * curvature > 1), easing)
+        # SGD's speed goes with y, which must go on rising unless c gains speed faster without that.
+        return Trend(curvature > (1 + _MOST_RISE) ** steps, easing)
 
     def update(
         self, values: Tensor, limits: Limits, rates: Rates, trend: Trend | None, pressing: Tensor | int = 1
@@ -124,6 +129,7 @@ class Means:
         self.noise = self.noise.lerp((latest - self.last).square_().mul_(is_known), _SLOW_RATE)
         self.noise_weight += _SLOW_RATE * (2 * bool(self.variance_share) - self.noise_weight)
         self.variance_share = (1 - rate) ** 2 * self.variance_share + rate**2
+        self.unmeasured_steps += 1
         self.weight, self.last = self.weight.lerp(seen.to(values), rate), latest
         self.mean = self.mean.lerp(latest, (rate / self.weight).where(seen, 0.0))
         self.slow_mean = self.slow_mean.lerp(latest, _SLOW_RATE).where(is_known, latest)

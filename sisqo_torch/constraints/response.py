@@ -1,6 +1,6 @@
 """H⁻¹ of another optimizer, as one number for each tensor: the length of its step over that of the gradient."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -13,7 +13,15 @@ _USUAL_MOMENTUM = 0.9
 class Rates(NamedTuple):
     lr: float  # the largest of the groups'
     peak: float  # the largest so far
-    momentum: float
+    momentum: float  # the largest of the groups'
+    is_adaptive: bool  # it divides the gradient by its size, as Adam, RMSprop, Lion and Muon do
+
+    @classmethod
+    def of(cls, groups: Sequence[Mapping[str, Any]], lr: float, peak: float) -> "Rates":
+        """The groups are read under the names that torch's own optimizers use."""
+        found = (group["betas"][0] if "betas" in group else group.get("momentum") for group in groups)
+        momentum = max(_USUAL_MOMENTUM if each is None else float(each) for each in found)
+        return cls(lr, peak, momentum, any("betas" in group or "eps" in group for group in groups))
 
     @property
     def decay(self) -> float:
@@ -23,12 +31,6 @@ class Rates(NamedTuple):
     def friction(self) -> float:
         """The share of its velocity that x loses in a step, relative to that under the usual momentum."""
         return max(1 - self.momentum, 0.0) / (1 - _USUAL_MOMENTUM)
-
-
-def momentum_of(groups: Iterable[Mapping[str, Any]]) -> float:
-    """The largest of the groups', under the names that torch's own schedulers look for."""
-    found = (group["betas"][0] if "betas" in group else group.get("momentum") for group in groups)
-    return max(_USUAL_MOMENTUM if each is None else float(each) for each in found)
 
 
 def step_per_gradient(steps: Tensor, gradients: Tensor, rates: Rates) -> Tensor:

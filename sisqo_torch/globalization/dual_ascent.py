@@ -57,7 +57,7 @@ class DualAscent(Part):
             along, whole, length = (
                 vector.norm()[None] for vector in (probe / root, gradient / root, (step * root).nan_to_num_(0.0))
             )
-            trend = means.measure(along, whole, step_per_gradient(length, whole, rates))
+            trend = means.measure(along, whole, step_per_gradient(length, whole, rates), rates)
         means.update(linearization.values, limits, rates, trend)
         self.means = vars(means)
 

@@ -10,7 +10,7 @@ from torch.optim.optimizer import ParamsT
 
 from sisqo_torch.checkpoint.states import AdamState
 from sisqo_torch.constraints.declarations import Constraints
-from sisqo_torch.constraints.response import Rates, momentum_of
+from sisqo_torch.constraints.response import Rates
 from sisqo_torch.curvature.adam import Entries, Metric, Moments
 from sisqo_torch.derivatives.linearization import Linearization
 from sisqo_torch.diagnostics.report import warn
@@ -214,7 +214,7 @@ class SISQOAdam(ConstrainedOptimizer):
     ) -> tuple[str, str] | None:
         """Update the multipliers of expectations that the normal steps could not meet. Return any warning."""
         linearization, schedule, ascent = start.linearization, state.schedule, state.dual_ascent
-        rates = Rates(start.groups.lr, schedule.peak, momentum_of(self.param_groups))
+        rates = Rates.of(self.param_groups, start.groups.lr, schedule.peak)
         ascent.learn(linearization, moments.gradient, step, diagonal, rates, schedule.steps)
         means = ascent.multipliers(linearization)
         state.tracking.forget("rows")

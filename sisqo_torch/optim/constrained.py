@@ -13,12 +13,13 @@ from sisqo_torch import space
 from sisqo_torch.constraints.box import Boxes
 from sisqo_torch.constraints.declarations import Constraints
 from sisqo_torch.constraints.limits import Limits
-from sisqo_torch.constraints.response import Rates, momentum_of
+from sisqo_torch.constraints.response import Rates
 from sisqo_torch.derivatives.arithmetic import ExactArithmetic
 from sisqo_torch.derivatives.graph import Graph
 from sisqo_torch.derivatives.pullback import independence_error
 from sisqo_torch.diagnostics.report import Report, Restoration, warn
 from sisqo_torch.optim.base import ConstrainedOptimizer
+from sisqo_torch.optim.wrapping.fixed_rows import FixedRows
 from sisqo_torch.optim.wrapping.observer import Setting
 from sisqo_torch.optim.wrapping.problem import WrappedProblem
 from sisqo_torch.optim.wrapping.restoration import restore_wrapped
@@ -32,6 +33,7 @@ _FIRST_STEPS_OF_MEANS = (1, 2, 4, 8)  # or these, if there are rows that no norm
 class _Start(NamedTuple):
     """The fixed rows before the inner step."""
 
+    rows: FixedRows
     graph: Graph
     limits: Limits | None
     reached: list[Tensor]
@@ -108,8 +110,8 @@ class Constrained(Wrapper):
             share = problem.bound_gradient(self._parameters(), setting, problem.steps <= _FIRST_STEPS[-1])
             reached = start.reached if start else []
             measured = _union(reached, *(each.reached for each in problem.observers)) if setting.measures else []
-            gradient_norms = space.gradient_norms(measured, like)
-            rows = problem.fixed_rows(start.graph) if start and reached else None
+            gradient_norms = space.gradient_norms(reached if setting.measures else [], like)
+            rows = start.rows if start and reached else None
             origins = [parameter.clone() for parameter in measured or (reached if rows and rows.verifies else ())]
 
         self.inner.step()
@@ -130,8 +132,8 @@ class Constrained(Wrapper):
             if start and rows:
                 graph = start.graph.again(reached)
                 if setting.measures:
-                    steps, gradients = step_norms[: len(reached)], gradient_norms[: len(reached)]
-                    rows.measure(graph, graph.values - start.graph.values, steps, gradients, setting.rates)
+                    change = graph.values - start.graph.values
+                    rows.measure(graph, change, step_norms[: len(reached)], gradient_norms, setting.rates)
                 projection = rows.normal_step(graph, start.limits, boxes, setting.rates, looks)
                 rows.dual_step(start.graph.values, graph, start.limits, setting.rates, bool(problem.observers))
             if start:
@@ -154,7 +156,7 @@ class Constrained(Wrapper):
         force = [space.on_pattern(*pair) for pair in parts]
         factor = state.bound_force(reached, force, setting.like)
         space.add_to_gradients(reached, force, factor, creates=limits is None or state.is_engaged)
-        return _Start(graph, limits, reached)
+        return _Start(state, graph, limits, reached)
 
     def _moving(self) -> list[Tensor]:
         """A group at a learning rate of 0 stays put."""
@@ -173,7 +175,7 @@ class Constrained(Wrapper):
         self._problem.move_to(like)
         first_steps = _FIRST_STEPS_OF_MEANS if self._problem.observers else _FIRST_STEPS
         measures = lr > 0 and (steps in first_steps or steps % _INTERVAL == 0)
-        rates = Rates(lr, max(lr, self._problem.peak_lr) or math.inf, momentum_of(self.param_groups))
+        rates = Rates.of(self.param_groups, lr, max(lr, self._problem.peak_lr) or math.inf)
         return Setting(parameters, rates, measures, group, like)
 
     def zero_grad(self, set_to_none: bool = True) -> None:

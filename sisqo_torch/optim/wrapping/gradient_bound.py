@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from sisqo_torch import space
+from sisqo_torch import internals, space
 from sisqo_torch.constraints.response import smoothed
 
 _MOST_GROWTH = 2.0  # the proportional term is sized to add at most the gradient's own length
@@ -33,22 +33,17 @@ class GradientBound:
         identities = set(map(id, reached))
         self.reached = [place for place, parameter in enumerate(parameters) if id(parameter) in identities]
 
-    def clip(self, parameters: Sequence[Tensor], presses: Tensor, like: Tensor) -> Tensor:
-        """Return the share of the gradient that is kept."""
-        share = (_MOST_GROWTH * self.length / self._norm(parameters, like)).clamp_max_(1)
-        share = share.where(presses & (self.length > 0) & (share == share), 1.0)
-        for place in self.reached:
-            if (grad := parameters[place].grad) is not None:
-                space.local(grad).mul_(share)
+    def clip(self, reached: Sequence[Tensor], length: Tensor, presses: Tensor) -> Tensor:
+        """Return the share that is kept of their gradient, which has that `length`."""
+        share = (_MOST_GROWTH * self.length / length).nan_to_num_(1.0).clamp_max_(1)
+        share = share.where(presses & (self.length > 0), 1.0)
+        internals.scale_each([space.local(each.grad) for each in reached if each.grad is not None], share)
         self.least_share = self.least_share.minimum(share)
         return share
 
-    def measure(self, parameters: Sequence[Tensor], like: Tensor, is_first: bool) -> None:
-        found = self._norm(parameters, like).nan_to_num_(0.0, 0.0)
+    def measure(self, length: Tensor, is_first: bool) -> None:
+        found = length.nan_to_num(0.0, 0.0)
         self.length = self.length.maximum(found if is_first else smoothed(self.length, found))
 
     def plan(self, is_needed: bool) -> None:
         self.applies, self.least_share = is_needed, torch.ones_like(self.least_share)
-
-    def _norm(self, parameters: Sequence[Tensor], like: Tensor) -> Tensor:
-        return space.gradient_norms([parameters[place] for place in self.reached], like).norm()

@@ -185,7 +185,7 @@ class Observer:
         trend = Trend() if setting.measures else None
         if self._probe_norms is not None and self._gradient_norms is not None:
             responses = step_per_gradient(step_norms, self._gradient_norms, setting.rates)
-            trend = state.measure(self._probe_norms, self._gradient_norms, responses)
+            trend = state.measure(self._probe_norms, self._gradient_norms, responses, setting.rates)
         if self.size is None:
             values = self._calls[0].values
             if len(self._calls) > 1 or group is not None:

@@ -163,12 +163,16 @@ class WrappedProblem:
         bound = self._gradient_bound = self._gradient_bound or GradientBound.started(setting.like)
         if setting.measures:
             bound.follow(parameters, [parameter for each in self.observers for parameter in each.reached])
-        share = None
-        if bound.applies and not is_first:
+        clips = bound.applies and not is_first
+        if not (clips or setting.measures):
+            return None
+        reached, share = [parameters[place] for place in bound.reached], None
+        length = space.gradient_norms(reached, setting.like).norm()
+        if clips:
             presses = torch.cat([each.state.y for each in self.observers if each.state]).any()
-            share = bound.clip(parameters, presses, setting.like)
+            share = bound.clip(reached, length, presses)
         if setting.measures:
-            bound.measure(parameters, setting.like, is_first)
+            bound.measure(length if share is None else share * length, is_first)
         return share
 
     def pressing_means(self) -> Tensor | int:
