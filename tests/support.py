@@ -130,6 +130,10 @@ def assert_identical(actual, expected):
         assert actual == expected
 
 
+def noisy(value, deviation=0.1):
+    return value + deviation * torch.randn_like(value)
+
+
 def train_with_decay(optimizer, loss, steps, decays=True):
     scheduler = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps if decays else 10**9)
     for _ in range(steps):

@@ -19,6 +19,8 @@ def test_flat_vectors():
     internals.copy_each(tensors, internals.unflatten(torch.arange(10.0), tensors))
     assert tensors[0].tolist() == [[0, 1, 2], [3, 4, 5]]
     assert internals.flatten(tensors).tolist() == list(range(10))
+    internals.scale_each(tensors, torch.tensor(2.0))
+    assert tensors[1].tolist() == [12, 14, 16, 18]
 
 
 def test_a_module_reads_its_slots():

@@ -24,7 +24,7 @@ _FILTER_RATE, _LEAST_FILTER_RATE = 0.1, 0.01  # of the mean: at the peak learnin
 _SLOW_RATE = 0.02
 _MOST_FORCE = 0.9  # the proportional term's share of the gradient, which it is itself a part of
 _MOST_CHANGE = 1.0  # or of the integral term, if that is more
-_FIRST_SHARE = 1e-3  # or of a Newton step, if both are zero
+_FIRST_SHARE = 1e-3  # or of a Newton step, if both vanish
 _MOST_RISE = 0.03  # of that bound, for the integral term in one step
 _MOST_NOISE = 0.6  # of that bound, for what one standard deviation of the values would ask
 _HORIZON = 50.0  # steps; a violation that is on course to vanish within them needs no larger multiplier
@@ -41,7 +41,12 @@ class Trend(NamedTuple):
     """From one measurement to the next."""
 
     is_enough: Tensor | bool = False  # a row that makes headway needs no larger y
-    easing: Tensor | float = 1.0  # the factor on y, at most 1, that keeps Jᵀy as it was
+    easing: Tensor | float = 1.0  # the factor on y that keeps Jᵀy as it was; it raises y no faster than the haste
+
+    @property
+    def has_leapt(self) -> Tensor | bool:
+        """J has doubled. That shows a row on its way even while an old spike in its values passes for noise."""
+        return 2 * self.easing < 1
 
 
 @dataclass
@@ -104,12 +109,14 @@ class Means:
         A larger H⁻¹ does not, since it leaps whenever the gradient passes zero while a momentum carries on.
         """
         squares, old_response, old_curvature = probe_norms.square(), self.response, self.curvature
+        # A first step that was lost in rounding is taken to be gradient descent's, or no force would ever lengthen it.
+        responses = responses.where(responses.any() | (old_response > 0) | ~gradient_norms.isfinite().all(), 1.0)
         found, square = (squares @ responses).nan_to_num_(0.0, 0.0), squares.sum()
         self.response = smoothed(self.response, found / square)
         self.curvature = smoothed(self.curvature, found).maximum((square * self.response / 2).nan_to_num_(0.0, 0.0))
         self.gradient = smoothed(self.gradient, gradient_norms.square() @ responses)
         response, curvature = self.response / old_response, self.curvature / old_curvature
-        easing = (response / curvature).sqrt_().nan_to_num_(1.0).clamp_max_(1)
+        easing = (response / curvature).sqrt_().nan_to_num_(1.0).clamp_max_(_HASTENING)
         steps, self.unmeasured_steps = self.unmeasured_steps, 0
         if rates.is_adaptive:  # a larger y gives no longer step, or the same y moves c ever faster
             return Trend((response < _CHANGED) | (_CHANGED * curvature > 1), easing)
@@ -154,7 +161,8 @@ class Means:
         self.integral = (self.integral * trend.easing).where(holds, self.integral)
         # The gradient vanishes where y balances the loss, and at a start that is the loss's minimum.
         most = most.maximum(_MOST_CHANGE * self.integral.abs())
-        most = most.where(most > 0, _FIRST_SHARE * newton * gap.abs())
+        first, least = _FIRST_SHARE * newton * gap.abs(), rates.least_gradient * self.response.sqrt() / sizes
+        most = most.where(most > 0, first).fmax(least.minimum(first * rates.decay))
         self.most = most.minimum(self.most * trend.easing).where(holds, most)
         gains = _GAIN * newton.minimum(newton * (rates.friction**0.5 / pressing))
         gains = gains.minimum(_MOST_NOISE * self.most / self.deviation)

@@ -1,5 +1,6 @@
 """H⁻¹ of another optimizer, as one number for each tensor: the length of its step over that of the gradient."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -8,24 +9,37 @@ from torch import Tensor
 
 _SMOOTHING = 0.3
 _USUAL_MOMENTUM = 0.9
+_SHORT_STEP = 1e-3  # the length of a step, over all the parameters, that is taken to be harmless
 
 
 class Rates(NamedTuple):
     lr: float  # the largest of the groups'
-    peak: float  # the largest so far
+    earlier_peak: float  # the largest before this step
     momentum: float  # the largest of the groups'
     is_adaptive: bool  # it divides the gradient by its size, as Adam, RMSprop, Lion and Muon do
 
     @classmethod
-    def of(cls, groups: Sequence[Mapping[str, Any]], lr: float, peak: float) -> "Rates":
+    def of(cls, groups: Sequence[Mapping[str, Any]], lr: float, earlier_peak: float) -> "Rates":
         """The groups are read under the names that torch's own optimizers use."""
         found = (group["betas"][0] if "betas" in group else group.get("momentum") for group in groups)
         momentum = max(_USUAL_MOMENTUM if each is None else float(each) for each in found)
-        return cls(lr, peak, momentum, any("betas" in group or "eps" in group for group in groups))
+        return cls(lr, earlier_peak, momentum, any("betas" in group or "eps" in group for group in groups))
+
+    @property
+    def peak(self) -> float:
+        return max(self.lr, self.earlier_peak) or math.inf
 
     @property
     def decay(self) -> float:
         return self.lr / self.peak
+
+    @property
+    def least_gradient(self) -> float:
+        """A length that a force may always have, since y would need hundreds of steps to outgrow a rounding error.
+
+        An adaptive optimizer takes a full step on any force, and a warm-up would lengthen the step on this one.
+        """
+        return 0.0 if self.is_adaptive or self.lr > self.earlier_peak else _SHORT_STEP / self.peak
 
     @property
     def friction(self) -> float:

@@ -1,6 +1,5 @@
 """Constraints around any torch optimizer."""
 
-import math
 from collections.abc import Callable
 from typing import Any, Literal, NamedTuple
 
@@ -175,7 +174,7 @@ class Constrained(Wrapper):
         self._problem.move_to(like)
         first_steps = _FIRST_STEPS_OF_MEANS if self._problem.observers else _FIRST_STEPS
         measures = lr > 0 and (steps in first_steps or steps % _INTERVAL == 0)
-        rates = Rates.of(self.param_groups, lr, max(lr, self._problem.peak_lr) or math.inf)
+        rates = Rates.of(self.param_groups, lr, self._problem.peak_lr)
         return Setting(parameters, rates, measures, group, like)
 
     def zero_grad(self, set_to_none: bool = True) -> None:

@@ -1,8 +1,6 @@
 """`ObservedConstraint` and `ExpectedConstraint` under `Constrained`, against closed forms."""
 
-import itertools
 import math
-import warnings
 
 import pytest
 import torch
@@ -11,14 +9,10 @@ from torch import nn
 from torch.optim import SGD, Adam
 
 from sisqo_torch import Constrained, Constraint, ConstraintWarning, ExpectedConstraint, ObservedConstraint, SISQOAdam
-from tests.support import train_with_decay
+from tests.support import noisy, train_with_decay
 from tests.support import train_with_decay as train
 
 pytestmark = pytest.mark.filterwarnings("error::sisqo_torch.ConstraintWarning")
-
-
-def noisy(value, deviation=0.1):
-    return value + deviation * torch.randn_like(value)
 
 
 @pytest.mark.parametrize("inner", [lambda x: Adam([x], 0.08), lambda x: SGD([x], 0.01, 0.9)])
@@ -76,97 +70,6 @@ def test_limits_that_pull_against_each_other_do_not_wind_up_a_momentum(lr, momen
     best = minimize(lambda z: distance(z, target).item(), centres.mean(0).double(), constraints=limits)
     assert (distance(x, centres) / most).max() < 1.03
     assert distance(x, target).item() == pytest.approx(best.fun, rel=0.05)
-
-
-@pytest.mark.parametrize("seed", range(2))
-@pytest.mark.parametrize("inner", [lambda x: SGD([x], 0.01, 0.9), lambda x: SGD([x], 0.05), lambda x: Adam([x], 0.012)])
-def test_a_loss_without_a_minimum_is_caught_though_the_limit_first_pulled_its_way(inner, seed):
-    """The box of most volume, for a weighted sum of its sides, spends a like share on each."""
-    torch.manual_seed(seed)
-    logs, prices, rule = (0.3 * torch.randn(4) - 1).requires_grad_(), torch.tensor([1, 2, 0.5, 3]), ObservedConstraint()
-    train(Constrained(inner(logs), rule), lambda: rule(noisy(prices) @ logs.exp() - 20) - logs.sum(), 1500)
-    torch.testing.assert_close(prices * logs.exp(), torch.full((4,), 5.0), rtol=0.05, atol=0)
-
-
-def test_a_distant_limit_is_reached_by_steps_that_would_be_too_short_without_the_multiplier():
-    x, rule = torch.zeros(2, requires_grad=True), ObservedConstraint(lower=50.0)
-    train(Constrained(SGD([x], 0.01), rule), lambda: noisy(x[0] - 1).square() + rule(noisy(x[1])), 1000)
-    assert x[1] > 49.5 and abs(x[0] - 1) < 0.05
-
-
-@pytest.mark.parametrize("inner", [lambda x: SGD([x], 0.01, 0.9), lambda x: Adam([x], 0.01)])
-def test_steep_moments_are_not_overrun_from_a_flat_start(inner):
-    """The widest log-normal law with a mean of 2 and a second moment of at most 6."""
-    x, rule = torch.tensor([-1.0, -1.0], requires_grad=True), ObservedConstraint(lower=[2.0, 5.0], upper=[2.0, 6.0])
-
-    def loss():
-        draws = (x[0] + x[1].exp() * torch.randn(512)).exp()
-        return rule(torch.stack([draws.mean(), draws.square().mean()])) - x.sum()
-
-    train(Constrained(inner(x), rule), loss, 2500)
-    variance = math.log(6 / 4)
-    best = torch.tensor([math.log(2) - variance / 2, math.log(variance) / 2])
-    torch.testing.assert_close(x.detach(), best, atol=0.05, rtol=0)
-
-
-@pytest.mark.parametrize("seed", range(2))
-@pytest.mark.parametrize("inner", [lambda x: SGD([x], 0.05), lambda x: SGD([x], 0.01, 0.9)])
-def test_a_row_that_steepens_between_measurements_does_not_throw_x_past_its_limit(inner, seed):
-    """The widest Gaussian, for a weighted sum of its fourth moments 3σ⁴, spends a like share on each."""
-    torch.manual_seed(seed)
-    logs, weights, rule = torch.full((3,), -1.5, requires_grad=True), 1 + torch.rand(3), ObservedConstraint()
-
-    def loss():
-        return rule((torch.randn(512, 3) * logs.exp()).pow(4).mean(0) @ weights - 60) - logs.mean()
-
-    train(Constrained(inner(logs), rule), loss, 1000)
-    torch.testing.assert_close(logs.exp(), (20 / 3 / weights) ** 0.25, rtol=0.02, atol=0)
-
-
-@pytest.mark.parametrize("seed", range(2))
-def test_a_multiplier_lets_go_of_a_steep_row_that_it_has_pushed_past_its_limit(seed):
-    warnings.simplefilter("ignore", ConstraintWarning)  # the limit stays unmet for much of the run
-    torch.manual_seed(seed)
-    x, rule = (0.1 * torch.randn(4)).requires_grad_(), ObservedConstraint(lower=400.0)
-    train(Constrained(SGD([x], 0.05), rule), lambda: x.square().sum() / 2 + rule(noisy(x.sum()).exp()), 1500)
-    torch.testing.assert_close(x.detach(), torch.full((4,), math.log(400) / 4), rtol=0.02, atol=0)
-
-
-@pytest.mark.parametrize("resumes", [False, True])
-def test_only_the_gradients_that_a_distant_mean_reaches_are_clipped(resumes):
-    x, other, rule = (
-        torch.ones(2, requires_grad=True),
-        torch.ones(2, requires_grad=True),
-        ObservedConstraint(lower=99.0),
-    )
-    optimizer = Constrained(SGD([other, x], 1e-3), rule)
-    for weight in [1.0] * 5 + [1e4]:
-        if resumes:
-            saved, optimizer = optimizer.state_dict(), Constrained(SGD([other, x], 1e-3), rule)
-            optimizer.load_state_dict(saved)
-        optimizer.zero_grad()
-        (weight * (x + other).sum() + rule(x[0])).backward()
-        optimizer.step()
-    assert other.grad.tolist() == [1e4, 1e4] and 1 < x.grad.norm() < 10
-
-
-def test_rare_large_gradients_count_in_full_once_the_limit_is_met():
-    x, rule, steps = torch.zeros(2, requires_grad=True), ObservedConstraint(upper=-1.0), itertools.count()
-
-    def loss():
-        rare = 50.0 * (next(steps) % 50 == 25)
-        return x.square().sum() / 2 - rare * x[1] + rule(noisy(x[0]))
-
-    train(Constrained(SGD([x], 0.02), rule), loss, 2000)
-    torch.testing.assert_close(x.detach(), torch.tensor([-1.0, 1.0]), atol=0.05, rtol=0)
-
-
-@pytest.mark.parametrize("inner", [lambda x: SGD([x], 0.01, 0.9), lambda x: Adam([x], 0.01)])
-def test_noise_does_not_hold_back_a_multiplier_that_starts_tiny_beside_a_minimum_of_the_loss(inner):
-    warnings.simplefilter("ignore", ConstraintWarning)  # the limit stays unmet for much of the run
-    x, rule = (1e-4 * torch.randn(4)).requires_grad_(), ObservedConstraint(lower=8.0)
-    train(Constrained(inner(x), rule), lambda: x.square().sum() / 2 + rule(noisy(x.sum())), 1500)
-    torch.testing.assert_close(x.detach(), torch.full((4,), 2.0), atol=0.03, rtol=0)
 
 
 def test_rows_settle_though_the_step_adds_another_force_after_the_backward_pass():

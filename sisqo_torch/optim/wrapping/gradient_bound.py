@@ -41,9 +41,9 @@ class GradientBound:
         self.least_share = self.least_share.minimum(share)
         return share
 
-    def measure(self, length: Tensor, is_first: bool) -> None:
+    def measure(self, length: Tensor, is_first: bool, least: float) -> None:
         found = length.nan_to_num(0.0, 0.0)
-        self.length = self.length.maximum(found if is_first else smoothed(self.length, found))
+        self.length = self.length.maximum(found if is_first else smoothed(self.length, found)).clamp_min_(least)
 
     def plan(self, is_needed: bool) -> None:
         self.applies, self.least_share = is_needed, torch.ones_like(self.least_share)

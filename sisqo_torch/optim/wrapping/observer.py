@@ -50,6 +50,7 @@ class Observer:
         self._was_called = False
         self.reached: list[Tensor] = []  # by the probe, on a step that measures
         self._probe_norms: Tensor | None = None
+        self._trend: Trend | None = None
 
     def forget_gradients(self) -> None:
         self._calls: list[_Call] = []
@@ -161,9 +162,11 @@ class Observer:
         share = _STRAGGLERS if self.size and setting.rates.decay > ENDING else 0.0
         return self.state.unmet(self.limits(setting.like), share)
 
-    def is_far(self, like: Tensor) -> Tensor:
-        """The multipliers of examples are not sized ahead, but from the values at hand."""
-        return like.bool() if self.state is None or self.size else self.state.is_far(self.limits(like))
+    def may_leap(self, like: Tensor) -> Tensor:
+        """Whether J may outgrow the multipliers. Those of examples are not sized ahead, but from the values at hand."""
+        if self.state is None or self.size or self._trend is None:
+            return like.bool()
+        return self.state.is_far(self.limits(like)) | self._trend.has_leapt
 
     def check(self) -> None:
         if self._calls:
@@ -182,10 +185,10 @@ class Observer:
         """The inner optimizer's step on `reached` had those norms. If the gradient was bounded, it got that `share`."""
         state, group = self.state, setting.group
         assert state is not None
-        trend = Trend() if setting.measures else None
+        self._trend = Trend() if setting.measures else None
         if self._probe_norms is not None and self._gradient_norms is not None:
             responses = step_per_gradient(step_norms, self._gradient_norms, setting.rates)
-            trend = state.measure(self._probe_norms, self._gradient_norms, responses, setting.rates)
+            self._trend = state.measure(self._probe_norms, self._gradient_norms, responses, setting.rates)
         if self.size is None:
             values = self._calls[0].values
             if len(self._calls) > 1 or group is not None:
@@ -193,7 +196,7 @@ class Observer:
             limits = self.limits(values)
             if share is not None:
                 state.drop_overrun(values, limits, share < 1)
-            state.update(values, limits, setting.rates, trend, pressing)
+            state.update(values, limits, setting.rates, self._trend, pressing)
             return
         values, index, y = (torch.cat(column) for column in zip(*self._calls, strict=True))
         count = len(index)

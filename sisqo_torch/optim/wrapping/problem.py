@@ -172,7 +172,7 @@ class WrappedProblem:
             presses = torch.cat([each.state.y for each in self.observers if each.state]).any()
             share = bound.clip(reached, length, presses)
         if setting.measures:
-            bound.measure(length if share is None else share * length, is_first)
+            bound.measure(length if share is None else share * length, is_first, setting.rates.least_gradient)
         return share
 
     def pressing_means(self) -> Tensor | int:
@@ -203,8 +203,8 @@ class WrappedProblem:
         rows, decay = self._rows, setting.rates.decay
         figures = [observer.unmet(setting) for observer in self.observers if observer.state]
         if self._gradient_bound is not None:
-            is_far = [each.is_far(setting.like) for each in self.observers]
-            figures.append(torch.stack([self._gradient_bound.least_share < 1, *is_far]).any().to(setting.like))
+            leaps = [each.may_leap(setting.like) for each in self.observers]
+            figures.append(torch.stack([self._gradient_bound.least_share < 1, *leaps]).any().to(setting.like))
         if projection is not None and rows is not None and self._violations is not None:
             replicas = self._synchronized(rows, reached, setting)
             figures += [projection.largest / rows.tolerance(reached), largest(rows.y), replicas]
