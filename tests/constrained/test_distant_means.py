@@ -24,12 +24,12 @@ def log_normal_moments(x):
     return torch.stack([draws.mean(), draws.square().mean()])
 
 
-def train_with_warm_up(optimizer, loss, steps, warm_up):
+def train_with_warm_up(optimizer, loss, steps, warm_up, stop=None):
     def factor(step):
         return min(step / warm_up, 1) * (1 + math.cos(math.pi * step / steps)) / 2
 
     scheduler = torch.optim.lr_scheduler.LambdaLR(optimizer, factor)
-    for _ in range(steps):
+    for _ in range(stop or steps):
         optimizer.zero_grad()
         loss().backward()
         optimizer.step()
@@ -130,9 +130,13 @@ def test_sgd_leaves_a_minimum_of_the_loss_whose_gradient_is_a_rounding_error(sca
 
 
 def test_the_short_steps_of_a_warm_up_do_not_inflate_the_force():
-    x, rule = torch.ones(4, requires_grad=True), ObservedConstraint(lower=50.0)
-    train_with_warm_up(Constrained(SGD([x], 0.05), rule), lambda: x.square().sum() / 2 + rule(x.sum()), 12, 10**4)
-    assert ((x.grad - x) / x).abs().max() < 3
+    def gradient(warm_up):
+        x, rule = torch.ones(4, dtype=torch.float64, requires_grad=True), ObservedConstraint(lower=50.0)
+        optimizer = Constrained(SGD([x], 0.05), rule)
+        train_with_warm_up(optimizer, lambda: x.square().sum() / 2 + rule(x.sum()), 1000, warm_up, stop=12)
+        return x.grad
+
+    torch.testing.assert_close(gradient(10**6), gradient(10**4), rtol=0.01, atol=0)
 
 
 def test_a_policy_leaves_its_reference_though_the_first_step_is_lost_in_rounding():
