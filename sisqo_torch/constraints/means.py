@@ -20,8 +20,7 @@ from sisqo_torch.constraints.response import Rates, smoothed
 
 _GAIN = 0.15  # of a Newton step, for the proportional term
 _INTEGRAL_RATE = 0.02  # of that term, per step
-_FILTER_RATE, _LEAST_FILTER_RATE = 0.1, 0.01  # of the mean: at the peak learning rate, and as that dies out
-_SLOW_RATE = 0.02
+_FILTER_RATE, _SLOW_RATE = 0.1, 0.02  # of the mean: at the peak learning rate, and as that dies out
 _MOST_FORCE = 0.9  # the proportional term's share of the gradient, which it is itself a part of
 _MOST_CHANGE = 1.0  # or of the integral term, if that is more
 _FIRST_SHARE = 1e-3  # or of a Newton step, if both vanish
@@ -32,6 +31,7 @@ _HASTENING, _MOST_HASTE = 1.3, 20.0  # the former for each measurement
 _CHANGED = 0.99  # the ratio of two measurements that differ by more than rounding
 _HEADWAY = 0.25  # of the speed that the whole gradient would give a row
 _SURE = 4.0  # standard errors
+_STALE = 100.0  # a variance that many times the recent one is left from where the values were far larger
 _SLIGHT = 0.02  # of a limit, or if that is zero of the largest violation
 _MOST_SPREAD = 30.0  # between a row's scale and the typical row's
 _EXAMPLE_GAIN, _MOST_EXAMPLE_RATE = 0.01, 0.5  # an example's own value comes unfiltered, and seldom
@@ -59,6 +59,7 @@ class Means:
     weight: Tensor  # the filter's total on the steps that saw the row
     last: Tensor
     noise: Tensor  # the variance of one step's value, from successive differences, times `noise_weight`
+    recent_noise: Tensor  # the same from the last few differences that were not zero, as a rare event's mostly are
     slow_mean: Tensor
     average: Tensor  # of y, for the user
     worst: Tensor  # the largest violation so far
@@ -131,9 +132,11 @@ class Means:
         A step that measures has a `trend`. `pressing` counts the optimizer's constraints on means that have a
         multiplier, and so share the gain.
         """
-        seen, rate = values - values == 0, max(_FILTER_RATE * rates.decay**0.5, _LEAST_FILTER_RATE)
+        seen, rate = values - values == 0, max(_FILTER_RATE * rates.decay**0.5, _SLOW_RATE)
         latest, is_known = values.where(seen, self.last), self.weight > 0
-        self.noise = self.noise.lerp((latest - self.last).square_().mul_(is_known), _SLOW_RATE)
+        squares = (latest - self.last).square_().mul_(is_known)
+        self.noise = self.noise.lerp(squares, _SLOW_RATE)
+        self.recent_noise = self.recent_noise.lerp(squares, squares.sign().mul_(_FILTER_RATE))
         self.noise_weight += _SLOW_RATE * (2 * bool(self.variance_share) - self.noise_weight)
         self.variance_share = (1 - rate) ** 2 * self.variance_share + rate**2
         self.unmeasured_steps += 1
@@ -141,6 +144,7 @@ class Means:
         self.mean = self.mean.lerp(latest, (rate / self.weight).where(seen, 0.0))
         self.slow_mean = self.slow_mean.lerp(latest, _SLOW_RATE).where(is_known, latest)
         if trend is not None:
+            self.noise = self.noise.minimum(_STALE * self.recent_noise)
             self._set_gains(limits, rates, trend, pressing)
         integral_gains = self.gains * self.haste * (_integral_rate(rates) * seen)
         rise = ascended(self.integral, integral_gains, latest, limits).sub_(self.integral)

@@ -194,3 +194,34 @@ def test_a_steepening_row_is_clipped_though_the_spikes_in_its_values_pass_for_no
         Constrained(SGD([x], 0.03, 0.9), rule), lambda: rule((torch.randn(256, 5) @ x).exp().mean()) - returns @ x, 1500
     )
     torch.testing.assert_close(x.detach(), returns / returns.norm() * math.log(4) ** 0.5, atol=0.03, rtol=0)
+
+
+def shown(values, rule):
+    """Train while the rule sees those values, whatever x does."""
+    x, rest = torch.zeros(2, requires_grad=True), iter(values)
+    optimizer = Constrained(Adam([x], 0.01), rule)
+    return train(optimizer, lambda: (x - 1).square().sum() + rule(x[0] - x[0].detach() + next(rest)), len(values))
+
+
+@pytest.mark.parametrize(("start", "stop", "peak"), [(1230, 1250, 2e4), (0, 1340, 2e3)])
+def test_a_late_fall_through_the_limit_is_not_hidden_by_the_large_values_before_it(start, stop, peak):
+    torch.manual_seed(0)
+    levels = torch.full((1500,), 500.0)
+    levels[start:stop], levels[stop:] = peak, 100.0
+    with pytest.warns(ConstraintWarning, match="stays beyond its limits"):
+        report = shown(levels * noisy(torch.ones(1500)), ObservedConstraint(lower=400.0)).report
+    assert report.violation > 200
+
+
+def test_the_standard_error_forgets_an_excursion():
+    torch.manual_seed(0)
+    values = noisy(torch.zeros(600))
+    calm = shown(values, ObservedConstraint(upper=1e9)).report.standard_errors["constraint"][0]
+    values[300:320] *= 1e4
+    assert shown(values, ObservedConstraint(upper=1e9)).report.standard_errors["constraint"][0] < 12 * calm
+
+
+def test_the_standard_error_of_a_rare_event_outlasts_a_quiet_spell():
+    values = (torch.arange(1500) % 150 == 0).float()
+    report = shown(values, ObservedConstraint(upper=1.0)).report
+    assert abs(report.estimates["constraint"][0] - 1 / 150) < 3 * report.standard_errors["constraint"][0]
