@@ -153,7 +153,7 @@ class Constrained(Wrapper):
         if len(graph.values) and not reached and len(moving) == len(setting.parameters):
             raise independence_error(problem.fixed[0].name)
         force = [space.on_pattern(*pair) for pair in parts]
-        factor = state.bound_force(reached, force, setting.like)
+        factor = state.bound_force(reached, force, setting.like, setting.measures)
         space.add_to_gradients(reached, force, factor, creates=limits is None or state.is_engaged)
         return _Start(state, graph, limits, reached)
 

@@ -39,7 +39,7 @@ class FixedRows:
     responses: Tensor  # H⁻¹ along those Jᵀz, for a learning rate of 1
     stretch: Tensor  # the recent Rayleigh quotient of JJᵀ, in rows that are scaled by `squares`
     step_length: Tensor  # of the inner optimizer, for a learning rate of 1
-    gradient_length: Tensor  # of g + Jᵀy
+    gradient_length: Tensor  # of g without Jᵀy, whose leaps would otherwise raise their own bound
     size: Tensor  # ‖x‖
     least_violation: Tensor  # since the rows were last out of reach
     step_size: Tensor  # the share of the inner optimizer's last step that was kept
@@ -68,12 +68,14 @@ class FixedRows:
         self.squares = found.where(found > 0, self.squares)
         self.responses = smoothed(self.responses, torch.stack(weighted) / found)
         self.step_length = smoothed(self.step_length, step_length)
-        self.gradient_length = smoothed(self.gradient_length, gradients.norm())
         self.size = space.norms(graph.parameters, probe).norm()
 
-    def bound_force(self, parameters: space.Vector, force: space.Vector, like: Tensor) -> Tensor:
+    def bound_force(self, parameters: space.Vector, force: space.Vector, like: Tensor, measures: bool) -> Tensor:
         """Scale y down where J has leapt, as near a singular matrix, and return the factor for that `force`, Jᵀy."""
-        most = _MOST_FORCE * space.gradient_norms(parameters, like).norm().fmax(self.gradient_length)
+        length = space.gradient_norms(parameters, like).norm()
+        most = _MOST_FORCE * length.fmax(self.gradient_length)
+        if measures:
+            self.gradient_length = smoothed(self.gradient_length, length)
         factor = (most / space.norms(force, like).norm()).nan_to_num_(1.0).clamp_max_(1)
         self.y = self.y * factor
         return factor
