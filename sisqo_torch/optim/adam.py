@@ -118,7 +118,9 @@ class SISQOAdam(ConstrainedOptimizer):
             needs = self._needs._replace(reuse=options.jacobian_reuse, is_rough=True, resists_growth=True)
             needs = needs._replace(overlap=easing.overlap, weights=easing.weights(linearization))
             damping = partial(state.trust_region.first_damping, self._least_damping(state, linearization))
-            anchor = max(state.warm_start.anchor, easing.least_damping)
+            # Equalities that do not overlap have no weak directions, in which they should give way to the loss.
+            holds = linearization.limits is None and not easing.overlap
+            anchor = max(0.0 if holds else state.warm_start.anchor, easing.least_damping)
             variables = easing.holding(model.variables, groups)
             program = pose(state, start, needs, _EFFORT, variables, model.gradient, Jt_y, damping, t, anchor)
             is_news, compared = changes.confirm(linearization, compared, step), None
