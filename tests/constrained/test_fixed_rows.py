@@ -82,7 +82,7 @@ def test_a_nearly_singular_matrix_on_the_way_does_not_throw_the_parameters_away(
     values = torch.linalg.svdvals(target).double().numpy()
     unit_volume = {"type": "eq", "fun": lambda s: s.prod() - 1}
     best = minimize(lambda s: ((s - values) ** 2).sum(), values, constraints=unit_volume)
-    assert distances[-1] ** 2 == pytest.approx(best.fun, rel=0.05) and max(distances) < 4 * distances[0]
+    assert distances[-1] ** 2 == pytest.approx(best.fun, rel=0.05) and max(distances) < 3 * distances[0]
 
 
 def test_a_row_without_a_gradient_does_not_shorten_the_steps():
