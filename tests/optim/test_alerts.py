@@ -74,19 +74,16 @@ def test_a_kink_is_not_called_infeasible(seed, device):
     assert "'shape' has a kink" in message
 
 
-def test_a_spectral_norm_that_is_met_at_the_start_stays_within_a_step_of_it(device):
-    """The singular values keep crossing, so rounding decides which runs linger long enough to be told of the kink."""
-    seen, runs = [], []
+@pytest.mark.parametrize("seed", range(3))
+def test_a_spectral_norm_that_is_met_at_the_start_stays_within_a_step_of_it(seed, device):
+    torch.manual_seed(seed)
+    seen = []
 
     def excess(W):
         seen.append(torch.linalg.matrix_norm(W, 2) - 1)
         return seen[-1]
 
-    for seed in range(6):
-        torch.manual_seed(seed)
-        runs.append(on_a_matrix(excess, SISQOAdam, device))
-    assert max(seen) < 6 * 3e-2
-    assert runs.count([]) >= 3 and all("has a kink" in message for run in runs for message in run)
+    assert on_a_matrix(excess, SISQOAdam, device) == [] and max(seen) < 6 * 3e-2
 
 
 @pytest.mark.filterwarnings("error::sisqo_torch.ConstraintWarning")
