@@ -56,6 +56,10 @@ class Graph:
             raise ValueError("A constraint changed its shape within one step. Its size may change between steps only.")
         return graph
 
+    def release(self) -> None:
+        """Free what autograd saved, if no product is wanted."""
+        self._rows.clear()
+
     def limits(self) -> Limits | None:
         """`None` if all rows must be zero."""
         if not any(getattr(function.declaration, "has_limits", False) for function in self._functions):

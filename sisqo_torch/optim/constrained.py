@@ -35,7 +35,7 @@ class _Start(NamedTuple):
     rows: FixedRows
     graph: Graph
     limits: Limits | None
-    reached: list[Tensor]
+    reached: list[Tensor]  # or all that move, on a step that takes no Jᵀy
 
 
 class Constrained(Wrapper):
@@ -148,12 +148,20 @@ class Constrained(Wrapper):
         if graph is None:
             return None
         state, limits = problem.fixed_rows(graph), graph.limits()
+        since_look = problem.steps % _INTERVAL
+        if since_look % state.period and not setting.measures:
+            graph.release()
+            return _Start(state, graph, limits, moving)
         parts = [(p, part) for p, part in zip(moving, graph.transpose(state.y), strict=True) if part is not None]
         reached = [p for p, _ in parts]
         if len(graph.values) and not reached and len(moving) == len(setting.parameters):
             raise independence_error(problem.fixed[0].name)
         force = [space.on_pattern(*pair) for pair in parts]
         factor = state.bound_force(reached, force, setting.like, setting.measures)
+        if setting.measures and reached and limits is None and not problem.observers:  # those need prompt answers
+            factor = factor * state.measure_period(reached, force, 1 if since_look else _INTERVAL)
+        elif state.period > 1 and not setting.measures:
+            factor = factor * min(state.period, _INTERVAL - since_look)
         space.add_to_gradients(reached, force, factor, creates=limits is None or state.is_engaged)
         return _Start(state, graph, limits, reached)
 

@@ -3,7 +3,7 @@
 import pytest
 import torch
 
-from tests.constrained.two_ranks import WAYS, trained
+from tests.constrained.two_ranks import WAYS, pulsed, trained
 from tests.support import run_on_two_ranks
 
 pytestmark = pytest.mark.xdist_group("constrained_ranks")
@@ -20,6 +20,14 @@ def test_two_ranks_take_the_steps_of_one_process(way, seen):
     assert expected[1].max() > 0 and expected[2]
     for results in seen:
         torch.testing.assert_close(results[way], expected)
+
+
+@pytest.mark.parametrize("way", WAYS)
+def test_two_ranks_add_the_pulses_of_one_process(way, seen):
+    expected = pulsed()
+    assert expected[1] > 1
+    for results in seen:
+        torch.testing.assert_close(results[way, "pulsed"], expected)
 
 
 def test_examples_and_batches_that_only_one_rank_sees_count_for_all(seen):

@@ -12,11 +12,11 @@ from sisqo_torch import Bounds, Constrained, ExpectedConstraint, ObservedConstra
 WAYS = ("ddp", "fsdp")
 
 
-def trained(way=None, rank=0):
+def spread(way, rank):
+    """A network, the model that runs it, and this rank's batches."""
     torch.manual_seed(0)
     net = nn.Sequential(nn.Linear(5, 3), nn.Tanh(), nn.Linear(3, 2)).double()
     data, model = torch.randn(35, 2, 8, 5).double(), net
-    data = data[:, rank] if way else data.flatten(1, 2)
     if way == "ddp":
         model = nn.parallel.DistributedDataParallel(net)
     elif way == "fsdp":
@@ -25,6 +25,15 @@ def trained(way=None, rank=0):
         mesh = dist.init_device_mesh("cpu", (2,))
         fully_shard(net[0], mesh=mesh)
         fully_shard(net, mesh=mesh)
+    return net, model, data[:, rank] if way else data.flatten(1, 2)
+
+
+def weights_of(net, way):
+    return [(p.full_tensor() if way == "fsdp" else p).detach() for p in net.parameters()]
+
+
+def trained(way=None, rank=0):
+    net, model, data = spread(way, rank)
     rule = ObservedConstraint(upper=0.1)
     constraints = {
         "orthonormal": lambda: net[0].weight @ net[0].weight.T - torch.eye(3).double(),
@@ -39,8 +48,19 @@ def trained(way=None, rank=0):
         (weight * (output - 1).square().mean() + rule(output.mean(0))).backward()
         optimizer.step()
     restored = optimizer.restore_feasibility(1e-10).converged
-    weights = [p.full_tensor() if way == "fsdp" else p for p in net.parameters()]
-    return [weight.detach() for weight in weights], optimizer.multipliers["mean"], restored
+    return weights_of(net, way), optimizer.multipliers["mean"], restored
+
+
+def pulsed(way=None, rank=0):
+    """Also returns the steps from one pulse of Jᵀy to the next."""
+    net, model, data = spread(way, rank)
+    optimizer = Constrained(torch.optim.Adam(net.parameters(), 1e-3), lambda: net[0].weight.square().sum(1) - 0.3)
+    optimizer.restore_feasibility(1e-10)
+    for x in data:
+        optimizer.zero_grad()
+        (model(x) * (9 * x[:, :2]).sin()).mean().backward()  # mostly noise
+        optimizer.step()
+    return weights_of(net, way), optimizer._problem._rows.period
 
 
 def own_data(rank=None):
@@ -73,5 +93,6 @@ if __name__ == "__main__":
     torch.set_num_threads(1)
     dist.init_process_group("gloo", store=dist.FileStore(str(folder / "store"), 2), rank=rank, world_size=2)
     results = {way: trained(way, rank) for way in WAYS} | {"own data": own_data(rank), "mismatch": mismatch(rank)}
+    results |= {(way, "pulsed"): pulsed(way, rank) for way in WAYS}
     torch.save(results, folder / f"{rank}.pt")
     dist.destroy_process_group()

@@ -21,7 +21,7 @@ _DUAL_RATE = 0.03  # slower than a momentum, which would otherwise make y oversh
 _FOLLOWING_RATE, _LEAST_DECAY = 0.1, 0.01  # beside means: as fast as a momentum allows, until the steps die out
 _MOST_FORCE = 10.0  # ‖Jᵀy‖ over the gradient's norm, which least-squares multipliers would keep below 1
 _RELEASE = 0.05  # of the distance to a limit, which counts as motion
-_FADING = 0.9  # per step, of the largest Rayleigh quotient
+_FADING = 0.9  # per measurement, of the largest Rayleigh quotient and of the gradient's mean square
 _REACH = 3.0  # a normal step's length, over the inner optimizer's,
 _VERIFIED_REACH = 0.05  # or over the parameters' own, if its end is evaluated
 _NEAR = 0.01  # of ‖x‖: within this distance of the rows, the inner optimizer's step is taken whole,
@@ -43,6 +43,9 @@ class FixedRows:
     size: Tensor  # ‖x‖
     least_violation: Tensor  # since the rows were last out of reach
     step_size: Tensor  # the share of the inner optimizer's last step that was kept
+    mean_squares: Tensor  # of the gradient's entries in each tensor, weighted by the squares of the force's
+    measured_period: Tensor  # on the device, until a look reads it
+    period: int = 1  # the steps from one pulse of Jᵀy to the next
     iterations: int = 1
     verifies: bool = True
     is_engaged: bool = False  # y was not zero at the last look
@@ -51,7 +54,7 @@ class FixedRows:
     def started(cls, graph: Graph) -> "FixedRows":
         zeros, leaves = graph.values.new_zeros, len(graph.leaves)
         measured = zeros(leaves), zeros(leaves), zeros(()), zeros(()), zeros(()), zeros(())
-        return cls(zeros(len(graph.values)), *measured, zeros(()) + torch.inf, zeros(()) + 1)
+        return cls(zeros(len(graph.values)), *measured, zeros(()) + torch.inf, zeros(()) + 1, zeros(0), zeros(()) + 1)
 
     def measure(self, graph: Graph, change: Tensor, steps: Tensor, gradients: Tensor, rates: Rates) -> None:
         """The inner step made that `change` to c. The norms of that step and its gradient are given for each tensor."""
@@ -73,12 +76,31 @@ class FixedRows:
     def bound_force(self, parameters: space.Vector, force: space.Vector, like: Tensor, measures: bool) -> Tensor:
         """Scale y down where J has leapt, as near a singular matrix, and return the factor for that `force`, Jᵀy."""
         length = space.gradient_norms(parameters, like).norm()
-        most = _MOST_FORCE * length.fmax(self.gradient_length)
+        most = _MOST_FORCE / self.period * length.fmax(self.gradient_length)
         if measures:
             self.gradient_length = smoothed(self.gradient_length, length)
         factor = (most / space.norms(force, like).norm()).nan_to_num_(1.0).clamp_max_(1)
         self.y = self.y * factor
         return factor
+
+    def measure_period(self, parameters: space.Vector, force: space.Vector, most: int) -> Tensor:
+        """Return the number of steps, up to `most`, for which that `force` can be added at once.
+
+        A slight force comes in pulses, as in lazy regularization (Karras et al., 2020), which saves the backward passes
+        between them. A pulse is no larger than the usual gradient, in each tensor and on the entries where it acts.
+        So it makes no unusual step, and hardly changes an adaptive optimizer's second moment.
+        """
+        self.measured_period = like = torch.ones_like(self.measured_period)
+        gradients = [p.grad for p in parameters if p.grad is not None and not p.grad.is_sparse]
+        if self.verifies or self.iterations > 1 or len(gradients) < len(parameters):
+            return like
+        pairs = zip(force, gradients, strict=True)
+        found = torch.stack([space.norms([part, part * part, part * gradient], like) for part, gradient in pairs]).T
+        own, new = (found[1:] / found[0]).square_().nan_to_num_(0.0, 0.0)
+        old = self.mean_squares if self.mean_squares.shape == new.shape else new
+        self.mean_squares = new.lerp(old, _FADING).where(old > 0, new)
+        self.measured_period = (self.mean_squares / own).nan_to_num_(0.0, 0.0).min().sqrt_().floor_().clamp_(1, most)
+        return self.measured_period
 
     def shorten(self, parameters: space.Vector, undoing: space.Vector, start: Graph, limits: Limits | None) -> None:
         """Take back most of the inner step while the violation is outside a funnel (Gould and Toint, 2010).
@@ -133,7 +155,7 @@ class FixedRows:
         eps = max(torch.finfo(parameter.dtype).eps for parameter in parameters)
         return max(_TOLERANCE, 4 * eps) * self.size / sum(parameter.numel() for parameter in parameters) ** 0.5
 
-    def plan(self, residual_norms: list[float], excess: float) -> None:
+    def plan(self, residual_norms: list[float], excess: float, period: float) -> None:
         """Choose the next steps' iterations. `excess` is the last residual's largest entry over the tolerance."""
         last = residual_norms[-1]
         needed = [norm * excess > last for norm in residual_norms[:-1]]  # by the estimate that all entries fall alike
@@ -141,6 +163,7 @@ class FixedRows:
         useful = [index + 1 for index, pair in enumerate(zip(needed, pays, strict=True)) if all(pair)]
         self.iterations = max(useful, default=1)
         self.verifies = excess > 1 or not all(pays[: self.iterations])
+        self.period = 1 if self.verifies else round(period)
         if not self.verifies:
             self.step_size = torch.ones_like(self.step_size)
 

@@ -207,21 +207,21 @@ class WrappedProblem:
             figures.append(torch.stack([self._gradient_bound.least_share < 1, *leaps]).any().to(setting.like))
         if projection is not None and rows is not None and self._violations is not None:
             replicas = self._synchronized(rows, reached, setting)
-            figures += [projection.largest / rows.tolerance(reached), largest(rows.y), replicas]
+            figures += [projection.largest / rows.tolerance(reached), largest(rows.y), replicas, rows.measured_period]
             figures += [*self._violations.unbind(), *projection.residual_norms.unbind()]
         read = iter(torch.stack(figures).tolist() if figures else ())
         found = [self._watch.look("unmet", each.name, next(read), decay) for each in self.observers if each.state]
         if self._gradient_bound is not None:
             self._gradient_bound.plan(bool(next(read)))
         if projection is not None and rows is not None:
-            excess, y, disagreement = next(read), next(read), next(read)
+            excess, y, disagreement, period = next(read), next(read), next(read), next(read)
             if disagreement > _REPLICAS_AGREE:
                 raise ValueError(
                     "The constraints differ between ranks. Give every rank the same points, or show each rank's own "
                     'values to an ObservedConstraint. If the ranks train separate models, pass distributed="off".'
                 )
             violations = {leaf.name: next(read) for leaf in self._leaves}
-            rows.plan(norms := list(read), excess / decay**0.5)  # so that a run ends at rounding
+            rows.plan(norms := list(read), excess / decay**0.5, period)  # so that a run ends at rounding
             rows.is_engaged = y > 0
             is_stuck = excess > _FAR and norms[-1] > norms[0] / 2
             worst = max(violations, key=violations.__getitem__)

@@ -37,8 +37,12 @@ def project(
     squares, direction = [residual @ residual], list[Tensor]()
     overshoot = last_slope = rayleigh = squares[0]
     for iteration in range(iterations):
-        parts = zip(x, graph.transpose(residual * scale), strict=True)
+        parts = list(zip(x, graph.transpose(residual * scale), strict=True))
+        if not iteration:
+            parts = [(p, part) for p, part in parts if part is not None]
+            x = [p for p, _ in parts]
         gradient = boxes.freed(x, [torch.zeros_like(p) if part is None else part for p, part in parts])
+        del parts
         slope = space.norms(gradient, values).square().sum()
         if iteration:
             space.add_scaled(x, direction, overshoot)  # not before, since the graph has saved the parameters
