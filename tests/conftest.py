@@ -7,6 +7,8 @@ import torch
 
 torch.set_num_threads(1)
 os.environ["DDE_BACKEND"] = "pytorch"
+if sys.platform == "linux":  # or gloo's threads spin on locks whose holders they have preempted
+    os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
 
 DEVICES = ["cpu", *(["cuda"] if torch.cuda.is_available() else []), *(["mps"] if torch.mps.is_available() else [])]
 
