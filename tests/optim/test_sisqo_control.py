@@ -5,7 +5,7 @@ from benchmarks.paper.problems.control import DistributedControl
 
 
 def test_inexact_solves_beat_exact_ones_on_the_same_krylov_budget():
-    problem = DistributedControl(grid=15, noise=1e-2)
+    problem = DistributedControl(grid=31, noise=1e-2)
     inexact = run_sisqo(problem, max_iterations=15)
     assert inexact.feasibility <= 1e-6
     assert inexact.stationarity <= 1e-2

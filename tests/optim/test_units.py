@@ -39,7 +39,7 @@ PROBLEMS = {
     ),
     "ball": Problem([0.1, 0, -0.2], lambda x: DESIGN @ x - TIMES.exp(), below=lambda x: x.square().sum() - 4),
 }
-STEPS = {"gauss_newton": 40, "lbfgs": 60, "no lr": 150}
+STEPS = {"gauss_newton": 40, "lbfgs": 60, "no lr": 300}
 
 
 def reference(problem):
