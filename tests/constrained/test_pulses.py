@@ -72,7 +72,8 @@ def between_pulses():
 
 def test_a_run_that_is_resumed_between_pulses_continues_exactly():
     problem, resumed = between_pulses(), UnitRows()
-    resumed.target, resumed.W.data, resumed.free.data = problem.target, problem.W.data.clone(), problem.free.data + 0
+    resumed.target = problem.target
+    resumed.W.data, resumed.free.data = problem.W.data.clone(), problem.free.data.clone()
     resumed.optimizer.load_state_dict(copy.deepcopy(problem.optimizer.state_dict()))
     for each in (problem, resumed):
         torch.manual_seed(1)

@@ -8,6 +8,7 @@ import torch.distributed as dist
 from torch import nn
 
 from sisqo_torch import Bounds, Constrained, ExpectedConstraint, ObservedConstraint
+from sisqo_torch.space import whole
 
 WAYS = ("ddp", "fsdp")
 
@@ -28,8 +29,8 @@ def spread(way, rank):
     return net, model, data[:, rank] if way else data.flatten(1, 2)
 
 
-def weights_of(net, way):
-    return [(p.full_tensor() if way == "fsdp" else p).detach() for p in net.parameters()]
+def weights_of(net):
+    return [whole(p).detach() for p in net.parameters()]
 
 
 def trained(way=None, rank=0):
@@ -48,7 +49,7 @@ def trained(way=None, rank=0):
         (weight * (output - 1).square().mean() + rule(output.mean(0))).backward()
         optimizer.step()
     restored = optimizer.restore_feasibility(1e-10).converged
-    return weights_of(net, way), optimizer.multipliers["mean"], restored
+    return weights_of(net), optimizer.multipliers["mean"], restored
 
 
 def pulsed(way=None, rank=0):
@@ -60,7 +61,7 @@ def pulsed(way=None, rank=0):
         optimizer.zero_grad()
         (model(x) * (9 * x[:, :2]).sin()).mean().backward()  # mostly noise
         optimizer.step()
-    return weights_of(net, way), optimizer._problem._rows.period
+    return weights_of(net), optimizer._problem._rows.period
 
 
 def own_data(rank=None):
